@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxq._indexing import take
 from jaxq._pytree import namespace
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -87,15 +86,14 @@ def thresholds(probabilities: Any) -> Any:
 
 def outcome(table: Any, row: Any, word: jax.Array) -> jax.Array:
     """The outcome in [0, K) that `word` selects in one row of a table of `thresholds`."""
-    width = table.shape[-1]
+    table, width = jnp.asarray(table), table.shape[-1]
     level, found = (word >> 1).astype(jnp.int32), jnp.int32(0)
     if width == 0:
         return found
     if width < _SHORT_ROW:
-        limits = take(table, row)
+        limits = table[row]
         return sum(((level > limits[k]).astype(jnp.int32) for k in range(width)), found)
-    flat = jnp.reshape(table, -1)
     for bit in reversed(range(width.bit_length())):  # a bisection of fixed depth
         probe = lax.min(found + (1 << bit), jnp.int32(width))
-        found = jnp.where(level > take(flat, row * width + probe - 1), probe, found)
+        found = jnp.where(level > table[row, probe - 1], probe, found)
     return found

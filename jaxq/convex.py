@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq import _checks
-from jaxq._indexing import add_at, take
 from jaxq._pytree import static
 from jaxq.engine import Interrupted, Record, Result, run
 from jaxq.mdps.model import MDP, on_host
@@ -113,11 +112,11 @@ class _Tally(Greedy):
         assert mdp is not None
         row, width = t.observation * mdp.num_actions + t.action, mdp.costs.shape[-1]
         states, costs, ends = (
-            take(jnp.reshape(table, (-1, width)), row)
+            jnp.reshape(table, (-1, width))[row]
             for table in (mdp.next_states, mdp.costs, mdp.terminal)
         )
         same = (states == t.next_observation) & (costs == t.cost) & (ends == t.terminal)
-        return t, add_at(memory, row * width + jax.lax.argmax(same, 0, jnp.int32), 1)
+        return t, memory.at[row * width + jax.lax.argmax(same, 0, jnp.int32)].add(1)
 
 
 def _counts(state: State) -> jax.Array:

@@ -14,13 +14,14 @@ import numpy as np
 
 from jaxq import _checks
 from jaxq._pytree import is_traced
-from jaxq.engine import identity, protocol, streams
+from jaxq.engine import choice, identity, protocol, streams
 from jaxq.engine.checkpoint import Checkpoint, claim
+from jaxq.engine.choice import Engine
 from jaxq.engine.driver import drive
 from jaxq.engine.family import Grid, families
-from jaxq.engine.hardware import Hardware, gibibytes, host_memory
+from jaxq.engine.hardware import Hardware, gibibytes, host_memory, size_of
 from jaxq.engine.hosts import Hosts
-from jaxq.engine.program import Program, size_of
+from jaxq.engine.program import Program
 from jaxq.engine.record import Record, as_record
 from jaxq.engine.result import Result, from_output
 from jaxq.engine.wave import Output, Wave
@@ -48,6 +49,7 @@ def run(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
+    engine: Engine | None = None,
 ) -> Result:
     """Scan `learner.step` for `steps` steps, in `runs` independent runs.
 
@@ -62,12 +64,17 @@ def run(
             and a call with more steps extends it.
         progress: whether to show a bar. By default, in terminals and notebooks after a second.
         devices: local devices to use. By default, all the devices of all the hosts.
+        engine: "native", one compiled loop for a CPU, or "xla". The default is the faster of those
+            that can run this learner, and `result.engine` says which that was.
 
     Raises:
         Interrupted: on Ctrl-C, holding the work done so far.
+        NotImplementedError: if "native" is asked for and cannot compile the step. It says why.
     """
     protocol.check(learner, "learner")
-    return _execute(Grid({}, [learner]), steps, runs, seed, record, checkpoint, progress, devices)
+    return _execute(
+        Grid({}, [learner]), steps, runs, seed, record, checkpoint, progress, devices, engine
+    )
 
 
 def sweep(
@@ -81,6 +88,7 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
+    engine: Engine | None = None,
 ) -> Result:
     """`run` for each combination of the values in `grid`, with common random numbers.
 
@@ -92,7 +100,7 @@ def sweep(
         grid: the values of each name. The result has one axis for each name, and then the runs.
     """
     built = Grid.of(make_learner, grid)
-    return _execute(built, steps, runs, seed, record, checkpoint, progress, devices)
+    return _execute(built, steps, runs, seed, record, checkpoint, progress, devices, engine)
 
 
 def _execute(
@@ -104,6 +112,7 @@ def _execute(
     folder: Any,
     progress: Any,
     devices: Any,
+    engine: Engine | None,
 ) -> Result:
     if is_traced(grid.learners, jax.device_put(0)):
         raise TypeError(
@@ -111,6 +120,7 @@ def _execute(
             "or vmap. There, scan learner.step yourself."
         )
     steps, runs = _checks.count("steps", steps), _checks.count("runs", runs)
+    choice.check(engine)
     seed, record = streams.check_seed(seed), as_record(record)
     times = np.zeros(0, np.int64) if record is None else record._times(steps)
     observers: list[Any] = [record._observers(each) if record else {} for each in grid.learners]
@@ -133,19 +143,20 @@ def _execute(
         size = hosts.agree([experiment, steps], stored, math.ceil(largest / count))
         if checkpoint is not None:
             checkpoint.wave_size = size
-        waves = [wave for program in programs for wave in _waves(program, size, output)]
+        waves = [wave for program in programs for wave in _waves(program, size, output, engine)]
+        used = "+".join(sorted({program.loop.name for program in programs}))
         interrupted, seconds = drive(hosts.share(waves), steps, checkpoint, progress)
 
     if interrupted:
         output.blank_the_unreached()
-        raise Interrupted(from_output(grid, output, steps, seed, seconds))
+        raise Interrupted(from_output(grid, output, steps, seed, seconds, used))
     hosts.gather(waves)
-    return from_output(grid, output, steps, seed, seconds)
+    return from_output(grid, output, steps, seed, seconds, used)
 
 
-def _waves(program: Program, size: int, output: Output) -> list[Wave]:
+def _waves(program: Program, size: int, output: Output, engine: Engine | None) -> list[Wave]:
     lanes = range(len(program.family.members) * program.runs)
-    program.fit(min(size, len(lanes)))
+    program.fit(min(size, len(lanes)), engine)
     return [Wave(program, lanes[start : start + size], output) for start in lanes[::size]]
 
 

@@ -56,7 +56,7 @@ class Checkpoint:
             return False
         metadata, arrays = self._read(path)
         states = archive.under("state", arrays)
-        kinds = wave.program.stored_kinds()
+        kinds = wave.program.state
         wanted = {name: ((len(wave.lanes), *x.shape), x.dtype) for name, x in kinds.items()}
         if wanted != {name: (x.shape, x.dtype) for name, x in states.items()}:
             raise ValueError(f"{path} holds the states of another learner. {_KEPT}")

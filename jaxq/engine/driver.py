@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -36,9 +36,7 @@ def drive(
                 continue
             else:
                 wave.begin()
-            if wave.done < steps and not stop.requested:
-                wave.compile()
-                count(0, skipped=True)
+            count(0, skipped=True)
             length, quickest = 1, math.inf
             while wave.done < steps and not stop.requested:
                 stop.defer()
@@ -87,18 +85,10 @@ class _Stop:
 @contextlib.contextmanager
 def _workers(threads: int) -> Iterator[Map]:
     """A map on `threads` threads: one compiled loop fills only one core."""
-    x64 = bool(jax.config.values["jax_enable_x64"])  # a thread does not inherit a `with` block
-
-    def each(function: Callable[[int], Any], indices: Iterable[int]) -> None:
-        def call(index: int) -> None:
-            with jax.enable_x64(x64):
-                function(index)
-
-        indices = list(indices)
-        list(pool.map(call, indices) if min(threads, len(indices)) > 1 else map(function, indices))
-
     with ThreadPoolExecutor(threads, "jaxq") as pool:
-        yield each
+        yield lambda function, tiles: (pool.map if min(threads, len(tiles)) > 1 else map)(
+            function, tiles
+        )
 
 
 @contextlib.contextmanager

@@ -6,11 +6,12 @@ that differ are then stacked, and the rest are shared.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -103,28 +104,14 @@ class Arrays(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
-    """All of a family but its numbers. Forms with equal keys share a compiled program."""
-
-    key: Hashable
-    assemble: Callable[[Arrays], Any] = dataclasses.field(compare=False)
-
-
-@dataclasses.dataclass(frozen=True)
 class Family:
     """The settings `members` of a grid, whose learners differ only in numbers."""
 
     grid: Grid
     members: list[int]
 
-    def stack(
-        self, view: Callable[[Any], Any], extras: list[Any], use: Callable[[Any], Any]
-    ) -> tuple[Form, Arrays]:
-        """Split the pair (`view(learner)`, extra) of each member into a form and arrays.
-
-        `use` calls all that a program will call on such a pair.
-        """
-        trees = [(view(self.grid.learners[i]), extras[i]) for i in self.members]
+    def stack(self, trees: Sequence[Any]) -> tuple[Callable[[Arrays], Any], Arrays]:
+        """The numbers of each member's pair (learner, extra), and what rebuilds a pair from them."""
         paths, _, structure = identity.flatten(trees[0])
         columns = zip(*(identity.flatten(tree)[1] for tree in trees), strict=True)
         arrays, fixed, rebuilt = Arrays({}, {}, {}), {}, []
@@ -148,22 +135,12 @@ class Family:
             leaves = fixed | own.shared | own.varying
             if rebuilt:  # these close over swept numbers, so they must see each run's own
                 assert make_learner is not None
-                traced = identity.flatten((view(make_learner(**first | own.swept)), None))
+                traced = identity.flatten((make_learner(**first | own.swept), None))
                 by_path = dict(zip(*traced[:2], strict=True))
                 leaves |= {index: by_path[paths[index]] for index in rebuilt}
             return structure.unflatten([leaves[index] for index in range(len(paths))])
 
-        if not rebuilt and all(isinstance(leaf, identity.PLAIN) for leaf in fixed.values()):
-            return Form((structure, tuple(fixed.items())), assemble), arrays
-        # A user's function may read a global that has changed since it was last compiled.
-        digest = identity.of_behaviour(lambda own: use(assemble(own)), of_member(arrays, 0))
-        return Form(digest, assemble), arrays
-
-
-def of_member(arrays: Arrays, member: Any) -> Arrays:
-    """The numbers of one member, or of an array of members."""
-    varying, swept = jax.tree.map(lambda x: x[member], (arrays.varying, arrays.swept))
-    return Arrays(arrays.shared, varying, swept)
+        return assemble, arrays
 
 
 def families(grid: Grid) -> list[Family]:
@@ -189,17 +166,19 @@ def _traceable_parts(family: Family) -> list[Family]:
     ):
         return [family]
 
-    def use(pair: Any) -> Any:
-        return pair[0].step(pair[0].init(jax.random.key(0)), jax.random.key(0))[0]
+    assemble, arrays = family.stack([(family.grid.learners[i], None) for i in family.members])
+    varying, swept = jax.tree.map(lambda x: x[0], (arrays.varying, arrays.swept))
 
-    try:
-        form, arrays = family.stack(
-            lambda learner: learner, [None] * len(family.grid.learners), use
-        )
-        jax.eval_shape(lambda own: use(form.assemble(own)), of_member(arrays, 0))
-    except (TypeError, ValueError, KeyError, IndexError):  # JAX's tracing errors are among these
-        return [Family(family.grid, [member]) for member in family.members]
-    return [family]
+    def first_step(own: Arrays) -> Any:
+        learner, _ = assemble(own)
+        return learner.step(learner.init(jax.random.key(0)), jax.random.key(0))[0]
+
+    # JAX's tracing errors are among these.
+    with contextlib.suppress(TypeError, ValueError, KeyError, IndexError):
+        traced = jax.make_jaxpr(first_step)(Arrays(arrays.shared, varying, swept))
+        if not any(identity.callbacks(traced.jaxpr)):  # a callback might close over a tracer
+            return [family]
+    return [Family(family.grid, [member]) for member in family.members]
 
 
 def _is_number(value: Any) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,22 +14,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxq.engine.loop import Style
-
 _SIMD = 16  # float32 lanes in the widest vector register
 _WIDEST = 512  # wider tiles spill their temporaries from the first-level cache
-_TILE_BYTES = 2**19  # half of a second-level cache
 _WAVE_BYTES = 2**28  # the states held at once on a CPU
 _WORKING_COPIES = 4  # a step's temporaries, in units of the state
 
 
 class Footprint(NamedTuple):
-    """The bytes of one run's state, own parameters, noise for a step, and records at one time."""
+    """The bytes of one run's state, and of its own parameters."""
 
     state: int
     parameters: int
-    noise: int
-    observed: int
 
     @property
     def held(self) -> int:
@@ -62,7 +58,7 @@ class Hardware:
             raise ValueError("devices must be this host's own. Leave it out to use every host.")
         mesh = Mesh(np.array(list(dict.fromkeys(devices))), ("runs",))
         if _is_cpu(devices[0]):
-            return Hardware(mesh, True, max(1, _cores() // mesh.size), host_memory())
+            return Hardware(mesh, True, _cores(), host_memory())
         limit = (devices[0].memory_stats() or {}).get("bytes_limit", 2**32)
         return Hardware(mesh, False, 1, limit * mesh.size)
 
@@ -77,34 +73,22 @@ class Hardware:
             )
         if not self.is_cpu:
             return min(fitting, 2**20 * self.mesh.size)
-        workers = self.threads * self.mesh.size
+        workers = max(self.threads, self.mesh.size)
         return min(
             fitting, max(workers, min(32 * _WIDEST * workers, _WAVE_BYTES // footprint.held))
         )
 
-    def width(self, lanes: int, footprint: Footprint) -> int:
-        """The runs in a tile, so that a wave of `lanes` fills every thread and device evenly."""
-        each = _ceil(lanes, self.mesh.size)
+    def width(self, lanes: int) -> int:
+        """The runs in a tile, so that a wave of `lanes` fills every thread evenly."""
         if not self.is_cpu:
-            return each * self.mesh.size
-        widest = min(_WIDEST, max(_WIDEST // 2, _TILE_BYTES // footprint.held))
-        width = _ceil(each, self.threads * _ceil(each, self.threads * widest))
-        if width > _SIMD:
-            width = _ceil(width, _SIMD) * _SIMD
-        if width % 256 == 0:  # rows a multiple of 1 KiB apart would crowd the same few cache sets
-            width += _SIMD
-        return width * self.mesh.size
+            return lanes
+        width = _ceil(lanes, self.threads * _ceil(lanes, self.threads * _WIDEST))
+        return width if width <= _SIMD else _ceil(width, _SIMD) * _SIMD
 
-    def style(self, width: int, footprint: Footprint, native: bool) -> Style:
-        each = width // self.mesh.size
-        room = 2**17 if self.is_cpu else 2**26
-        return Style(
-            self.mesh,
-            lanes=self.is_cpu and native,
-            block=int(np.clip(room // max(1, each * footprint.noise), 1, 32)),
-            unroll=1 if self.is_cpu else 8,
-            stops=int(np.clip(8 * room // max(1, each * footprint.observed), 1, 256)),
-        )
+
+def size_of(kinds: Any) -> int:
+    """The bytes in a pytree of arrays or of their types."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(kinds))
 
 
 def host_memory() -> int:

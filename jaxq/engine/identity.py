@@ -7,12 +7,12 @@ import functools
 import hashlib
 import re
 import types
-from collections.abc import Callable
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxq._pytree import Function
 from jaxq.engine.protocol import is_key
@@ -99,20 +99,74 @@ def _classes(structure: Any) -> list[Any]:
     return [data[0].__name__, *plain, *filter(None, map(_classes, structure.children()))]
 
 
-def of_behaviour(function: Callable[..., Any], *args: Any) -> str:
-    """A digest of what `function` computes now, with whatever globals and closures it reads."""
-    closed = jax.make_jaxpr(lambda *args: function(*args))(*args)
-    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(closed)).encode())
-    _add_constants(digest, closed)
+def of_structure(jaxpr: Jaxpr) -> Hashable:
+    """Equal for two jaxprs only if they compute the same from the same inputs and constants."""
+    places = {v: n for n, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+
+    def atom(x: Var | Literal) -> Hashable:
+        return (x.aval, np.asarray(x.val).tobytes()) if isinstance(x, Literal) else places[x]
+
+    parts: list[Hashable] = [len(jaxpr.constvars), *(v.aval for v in places)]
+    for equation in jaxpr.eqns:
+        parameters = equation.params
+        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            parameters = {"body": parameters["call_jaxpr"]}  # no engine differentiates
+        inputs = tuple(map(atom, equation.invars))
+        parts.append((equation.primitive, inputs, _parameter(tuple(parameters.items()))))
+        places.update({v: (len(parts), n) for n, v in enumerate(equation.outvars)})  # type: ignore[misc]
+    return *parts, *map(atom, jaxpr.outvars)
+
+
+def _parameter(value: object) -> Hashable:
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        constants = tuple(_numbers(x).tobytes() for x in getattr(value, "consts", ()))
+        return of_structure(getattr(value, "jaxpr", value)), constants
+    if isinstance(value, tuple | list):
+        return tuple(map(_parameter, value))
+    if isinstance(value, float | np.floating):  # NaN is not equal to itself, and −0 is equal to 0
+        return repr(value)
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
+
+
+def callbacks(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """The equations, at any depth, that call back into Python."""
+    for equation in jaxpr.eqns:
+        if "callback" in equation.params:
+            yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from callbacks(inner)
+
+
+def of_behaviour(functions: Iterable[tuple[Jaxpr, Sequence[Any]]]) -> str:
+    """A digest of some jaxprs and their constants, which holds from one process to the next."""
+    digest = hashlib.sha256()
+    for jaxpr, constants in functions:
+        digest.update(re.sub(r" at 0x[0-9a-f]+", "", str(jaxpr)).encode())
+        pure = [each for each in callbacks(jaxpr) if not each.effects]
+        held = [x for equation in pure for x in _held(equation.params["callback"])]
+        for constant in (*constants[: len(jaxpr.constvars)], *_constants(jaxpr), *held):
+            digest.update(_numbers(constant).tobytes())
     return digest.hexdigest()
 
 
-def _add_constants(digest: Any, closed: Any) -> None:
-    constants = list(getattr(closed, "consts", ()))
-    for equation in closed.eqns:
-        constants += [variable.val for variable in equation.invars if isinstance(variable, Literal)]
+def _constants(jaxpr: Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield from (x.val for x in equation.invars if isinstance(x, Literal))
         for value in jax.tree.leaves(equation.params):
             if hasattr(value, "eqns"):
-                _add_constants(digest, value)
-    for constant in constants:
-        digest.update(_numbers(constant).tobytes())
+                yield from (*getattr(value, "consts", ()), *_constants(value))
+
+
+def _held(value: Any, depth: int = 0) -> Iterator[Any]:
+    """The code of a function that JAX cannot look into, and the numbers that it closes over."""
+    if isinstance(value, types.CodeType):
+        yield from (value.co_code, *_held(value.co_consts, depth + 1))
+    elif is_array(value) or isinstance(value, PLAIN):
+        yield value if is_array(value) else repr(value)
+    elif depth < _DEEPEST:
+        for part in _parts(value) or ():
+            yield from _held(part, depth + 1)

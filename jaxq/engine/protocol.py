@@ -1,12 +1,12 @@
 """What the engine asks of an algorithm. Only `init` and `step` are required.
 
-The optional methods, which `jaxq.sa.learner.Learner` documents, are `draw` and `advance`,
-`at_step`, `for_stepping`, `report`, `observers`, `assess` and `labels`.
+The optional methods, which `jaxq.sa.learner.Learner` documents, are `at_step`,
+`for_stepping`, `report`, `observers`, `assess` and `labels`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,24 +23,42 @@ def check(learner: Any, what: str) -> None:
         )
 
 
-def is_native(learner: Any) -> bool:
-    """Whether the learner has the optional methods, and its `step` is just `draw` and `advance`."""
+def has_clock(learner: Any) -> bool:
+    """Whether the learner has the optional methods, and its `step` counts one step, as ours does."""
     return getattr(type(learner), "step", None) is getattr(type(learner), "split_step", False)
 
 
-def draw(learner: Any, key: jax.Array) -> Any:
-    return learner.draw(key) if is_native(learner) else key
+def first_state(learner: Any, key: jax.Array) -> Any:
+    # A weak type would change at the first step.
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), learner.init(key))
 
 
-def advance(learner: Any, state: Any, noise: Any, done: jax.Array) -> Any:
-    """The state after one more step, of which `done` came before."""
-    if is_native(learner):
-        return unclocked(learner, learner.advance(learner.at_step(state, done), noise)[0])
-    output = learner.step(state, noise)
+def next_state(learner: Any, state: Any, key: jax.Array) -> Any:
+    output = learner.step(state, key)
     is_pair = isinstance(output, tuple) and len(output) == 2
     if not is_pair or len({jax.tree.structure(output[0]), jax.tree.structure(state)}) > 1:
         raise TypeError("step(state, key) must return (state, info), with a state like init's.")
-    return output[0]
+
+    def checked(path: jax.tree_util.KeyPath, old: jax.Array, new: jax.Array) -> jax.Array:
+        before, after = (f"{x.dtype}{list(x.shape)}" for x in (old, jnp.asarray(new)))
+        if before != after:
+            raise TypeError(
+                f"step must keep the shape and type of the state, but turns state"
+                f"{jax.tree_util.keystr(path)} from {before} to {after}. For a real number, let "
+                "init give 0.0 and not 0."
+            )
+        return jnp.asarray(new, old.dtype)
+
+    return jax.tree.map_with_path(checked, state, output[0])
+
+
+def observe(learner: Any, observers: dict[str, Any], state: Any) -> dict[str, jax.Array]:
+    """What one run records of a state."""
+    seen = {name: observer(learner, state) for name, observer in sorted(observers.items())}
+    for name, value in seen.items():
+        if not jax.tree_util.treedef_is_leaf(jax.tree.structure(value)) or value is None:
+            raise TypeError(f"The record {name!r} must be one array, not a {type(value).__name__}.")
+    return {name: jnp.asarray(value) for name, value in seen.items()}
 
 
 def unclocked(learner: Any, state: Any) -> Any:
@@ -49,11 +67,11 @@ def unclocked(learner: Any, state: Any) -> Any:
 
 
 def clocked(learner: Any, state: Any, done: Any) -> Any:
-    return learner.at_step(state, done) if is_native(learner) else state
+    return learner.at_step(state, done) if has_clock(learner) else state
 
 
 def for_stepping(learner: Any) -> Any:
-    return learner.for_stepping() if is_native(learner) else learner
+    return learner.for_stepping() if has_clock(learner) else learner
 
 
 def report(learner: Any, state: Any) -> dict[str, jax.Array]:
@@ -75,6 +93,21 @@ def named_arrays(state: Any) -> dict[str, jax.Array]:
         )
         for path, leaf in jax.tree.leaves_with_path(state)
     }
+
+
+def from_arrays(kinds: Any, arrays: Sequence[jax.Array]) -> Any:
+    """The state of these types whose `named_arrays` are `arrays`."""
+    leaves, structure = jax.tree.flatten(kinds)
+    return structure.unflatten(
+        jax.random.wrap_key_data(x, impl=_implementation(kind)) if is_key(kind) else x
+        for x, kind in zip(arrays, leaves, strict=True)
+    )
+
+
+def _implementation(kind: jax.ShapeDtypeStruct) -> Any:
+    found = []
+    jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), kind)
+    return found[0]
 
 
 def is_key(leaf: Any) -> bool:

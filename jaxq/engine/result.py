@@ -36,6 +36,7 @@ class Result:
         labels: a description of the learner, whether the model is in rewards, and its names.
         versions: of the libraries that computed it.
         seconds: the time that this call spent stepping, compilation aside.
+        engine: "native" or "xla", whichever ran; "native+xla" for a sweep that needed both.
     """
 
     settings: dict[str, np.ndarray]
@@ -49,6 +50,7 @@ class Result:
     versions: dict[str, str]
     seconds: float
     _learners: list[Any]
+    engine: str = "xla"
 
     @property
     def runs(self) -> int:
@@ -139,10 +141,12 @@ class Result:
 
 
 _AT_TOP = ("theta", "theta_average", "diverged")
-_IN_METADATA = ("steps", "seed", "labels", "versions", "seconds")
+_IN_METADATA = ("steps", "seed", "labels", "versions", "seconds", "engine")
 
 
-def from_output(grid: Grid, output: Output, steps: int, seed: int, seconds: float) -> Result:
+def from_output(
+    grid: Grid, output: Output, steps: int, seed: int, seconds: float, engine: str
+) -> Result:
     def shaped(array: np.ndarray) -> np.ndarray:
         return array.reshape(*grid.shape, len(array) // math.prod(grid.shape), *array.shape[1:])
 
@@ -159,6 +163,7 @@ def from_output(grid: Grid, output: Output, steps: int, seed: int, seconds: floa
         versions=archive.library_versions(),
         seconds=seconds,
         _learners=grid.learners,
+        engine=engine,
     )
 
 
@@ -177,6 +182,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     path = Path(path).expanduser()
     metadata, arrays = archive.read(path, "result", FORMAT_VERSION)
     with archive.decoding(path, "result"):
+        metadata.setdefault("engine", "xla")  # a file without it is from before there were two
         arrays = {name: arrays[name] for name in metadata["arrays"]}
         result = Result(
             settings=archive.under("settings", arrays),

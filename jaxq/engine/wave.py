@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
+import jax
 import numpy as np
 
-from jaxq.engine import protocol
 from jaxq.engine.program import Program
+from jaxq.engine.stage import Kind, Tile
 
-Map = Callable[[Callable[[int], Any], Iterable[int]], Any]
+Map = Callable[[Callable[[int], None], Sequence[int]], Iterable[None]]
 
 
 @dataclasses.dataclass
@@ -32,7 +32,7 @@ class Output:
 
     @staticmethod
     def empty(program: Program, size: int, times: np.ndarray) -> Output:
-        def zeros(kinds: dict[str, Any], *axes: int) -> dict[str, np.ndarray]:
+        def zeros(kinds: dict[str, Kind], *axes: int) -> dict[str, np.ndarray]:
             return {name: np.zeros((*axes, *x.shape), x.dtype) for name, x in kinds.items()}
 
         records = zeros(program.observed, size, len(times))
@@ -57,72 +57,68 @@ class Wave:
     """
 
     def __init__(self, program: Program, lanes: range, output: Output) -> None:
-        self.program, self.lanes, self.output = program, lanes, output
-        self.done, self._concurrent = 0, False
-        self._states: list[Any] = []
+        self.program, self.lanes, self.output, self.done = program, lanes, output, 0
+        self._parts = [slice(n, n + program.width) for n in range(0, len(lanes), program.width)]
+        self._tiles: list[Tile] = []
 
     @property
     def rows(self) -> np.ndarray:
-        members, runs = np.divmod(np.arange(self.lanes.start, self.lanes.stop), self.program.runs)
+        members, runs = np.divmod(self._lanes(slice(None)), self.program.runs)
         return np.array(self.program.family.members)[members] * self.program.runs + runs
 
     def begin(self, done: int = 0, stored: dict[str, np.ndarray] | None = None) -> None:
         """Start the runs, or take them up from `stored` states after `done` steps."""
-        program, starts = self.program, range(0, len(self.lanes), self.program.width)
-        parts, rows = [slice(start, start + program.width) for start in starts], self.rows
-        self._rows = [rows[part] for part in parts]
-        self._tiles = [program.tile(np.array(self.lanes[part])) for part in parts]
-        if stored is None:
-            self._states = [program.start(tile) for tile in self._tiles]
-        else:
-            pieces = ({name: array[part] for name, array in stored.items()} for part in parts)
-            self._states = [program.restore(piece) for piece in pieces]
-        self.done = done
-
-    def compile(self) -> None:
-        """Take no steps on one tile, so that the threads do not each compile the loop."""
-        self._concurrent = self.program.is_thread_safe(self._tiles[0], self._states[0])
-        self._states[0], _ = self.program.advance(self._tiles[0], self._states[0], self.done, [])
+        program, self.done, self._tiles = self.program, done, []
+        for part in self._parts:
+            if stored is None:
+                state = program.start(self._lanes(part))
+            else:
+                state = [stored[name][part] for name in program.state]
+            self._tiles.append(program.tile(self._lanes(part), state))
 
     def advance(self, end: int, each: Map) -> None:
         """Take every run to step `end`, recording on the way. `each` maps over the tiles."""
-        times = self.output.times
+        times, loop, all_rows = self.output.times, self.program.loop, self.rows
         first, last = np.searchsorted(times, [self.done or -1, end], "right")
         stops = times[first:last]
         stops = stops if len(stops) and stops[-1] == end else np.append(stops, end)
-        most = self.program.style.stops
 
         def advance_tile(index: int) -> None:
-            done, rows = self.done, self._rows[index]
-            for start in range(0, len(stops), most):
-                some = stops[start : start + most]
-                self._states[index], seen = self.program.advance(
-                    self._tiles[index], self._states[index], done, some
-                )
-                done, count = some[-1], min(most, last - first - start)
-                for name, values in seen.items() if count else ():
-                    wanted = np.asarray(values)[:count, : len(rows)].swapaxes(0, 1)
-                    self.output.records[name][rows, first + start : first + start + count] = wanted
+            done, rows = self.done, all_rows[self._parts[index]]
+            for start in range(0, len(stops), loop.stops):
+                some = stops[start : start + loop.stops]
+                seen, done = self._tiles[index].advance(done, some), some[-1]
+                columns = slice(first + start, min(first + start + len(some), last))
+                for name, values in zip(self.program.observed, seen, strict=True):
+                    self.output.records[name][rows, columns] = values[:, : last - first - start]
 
-        if self._concurrent:
-            each(advance_tile, range(len(self._tiles)))
-        else:
-            for index in range(len(self._tiles)):
-                advance_tile(index)
+        list((each if loop.concurrent else map)(advance_tile, range(len(self._tiles))))
         self.done = end
+        self._heed_debug_options()
 
     def states(self) -> dict[str, np.ndarray]:
         """The states on the host, by path, [lanes, ...]."""
-        tiles = [protocol.named_arrays(state) for state in self._states]
-        return {
-            name: np.concatenate([tile[name] for tile in tiles])[: len(self.lanes)]
-            for name in tiles[0]
-        }
+        columns = zip(*(tile.state() for tile in self._tiles), strict=True)
+        return dict(zip(self.program.state, map(np.concatenate, columns), strict=True))
 
     def finish(self) -> None:
         """Write the last reports to the output, and free the states."""
-        for tile, state, rows in zip(self._tiles, self._states, self._rows, strict=True):
-            for name, values in self.program.report(tile, state, self.done).items():
-                self.output.final[name][rows] = np.asarray(values)[: len(rows)]
-            self.output.done[rows] = self.done
-        self._states, self._tiles, self._rows = [], [], []
+        rows = self.rows
+        for tile, part in zip(self._tiles, self._parts, strict=True):
+            kept = self.program.report(self._lanes(part), tile.state(), self.done)
+            for name, values in zip(self.program.final, kept, strict=True):
+                self.output.final[name][rows[part]] = values
+        self.output.done[rows], self._tiles = self.done, []
+
+    def _lanes(self, part: slice) -> np.ndarray:
+        return np.arange(self.lanes[part].start, self.lanes[part].stop)
+
+    def _heed_debug_options(self) -> None:
+        for option, finds in (("jax_debug_nans", np.isnan), ("jax_debug_infs", np.isinf)):
+            for name, array in self.states().items() if jax.config.values[option] else ():
+                if finds(array).any():
+                    raise FloatingPointError(
+                        f"The state's {name} holds {array[finds(array)][0]} by step {self.done:,}, "
+                        f"and {option} is set. To find where it arose, scan learner.step over "
+                        "jaxq.replay_keys."
+                    )

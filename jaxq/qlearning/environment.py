@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq import _random
-from jaxq._indexing import take
 from jaxq._pytree import Node, is_traced, namespace, static
 from jaxq.mdps import MDP
 
@@ -123,7 +122,7 @@ class Starts(Node):
 
     def sample(self, word: jax.Array) -> jax.Array:
         if self.thresholds is None:
-            return take(self.states, _random.below(word, self.count))
+            return jnp.asarray(self.states)[_random.below(word, self.count)]
         return _random.outcome(self.thresholds, jnp.int32(0), word)
 
 
@@ -173,11 +172,11 @@ class FiniteEnvironment(Environment):
         row = state * self.num_actions + action
         width = self.thresholds.shape[1] + 1
         entry = row * width + _random.outcome(self.thresholds, row, noise[0])
-        following, terminal = take(self.successors, entry), jnp.bool_(False)
+        following, terminal = jnp.asarray(self.successors)[entry], jnp.bool_(False)
         if self.episodic:
             terminal = following < 0
             following = jnp.where(terminal, ~following, following)
-        cost = take(self.costs, entry).astype(float)
+        cost = jnp.asarray(self.costs, float)[entry]
         transition = Transition(state, action, cost, following, terminal)
         if episode is None:
             return Position(following, None, None), transition
@@ -190,7 +189,7 @@ class FiniteEnvironment(Environment):
     def allowed(self, observation: Any) -> jax.Array:
         if self.permitted is None:
             return super().allowed(observation)
-        return take(self.permitted, observation)
+        return jnp.asarray(self.permitted)[observation]
 
     def mask(self, observation: Any, q_values: jax.Array) -> jax.Array:
         if self.permitted is None:

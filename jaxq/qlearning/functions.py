@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq import _checks
-from jaxq._indexing import take
 from jaxq._pytree import Function, Node, is_traced, namespace, static
 from jaxq.mdps import MDP
 from jaxq.qlearning.environment import Environment
@@ -108,16 +106,17 @@ class Tabular(QFunction):
 
     def values(self, theta: jax.Array, observation: Any) -> jax.Array:
         if self.entries is None:
-            return take(jnp.reshape(theta, self.shape), observation)
-        return _at_state(lambda row: take(theta, row(self.entries)), observation, self.entries.size)
+            return jnp.reshape(theta, self.shape)[observation]
+        return jnp.asarray(theta)[jnp.asarray(self.entries)[observation]]
 
     def gradient(self, theta: jax.Array, observation: Any, action: Any) -> Vector:
         return Vector.sparse(self.entry(observation, action), 1.0)
 
     def entry(self, observation: Any, action: Any) -> jax.Array:
         """The index in θ of the pair (x, u)."""
-        row = observation * self.shape[1] + action
-        return row if self.entries is None else take(jnp.reshape(self.entries, -1), row)
+        if self.entries is None:
+            return observation * self.shape[1] + action
+        return jnp.asarray(self.entries)[observation, action]
 
     def table(self, theta: Any) -> Any:
         if self.entries is None:
@@ -193,21 +192,14 @@ class Linear(QFunction):
     def values(self, theta: jax.Array, observation: Any) -> jax.Array:
         if self.columns is None:
             return product(self._rows(observation), theta)
-
-        def sparse_product(row: Callable[[Any], Any]) -> jax.Array:
-            return (take(theta, row(self.columns)) * row(self.features)).sum(-1)
-
-        return _at_state(sparse_product, observation, self.columns.size)
+        columns = jnp.asarray(self.columns)[observation]
+        return (jnp.asarray(theta)[columns] * self._rows(observation)).sum(-1)
 
     def gradient(self, theta: jax.Array, observation: Any, action: Any) -> Vector:
-        if callable(self.features):
-            return Vector.dense(take(self._rows(observation), action))
-        _, actions, width = self.features.shape
-        row = observation * actions + action
-        value = take(jnp.reshape(self.features, (-1, width)), row)
+        value = self._rows(observation)[action]
         if self.columns is None:
             return Vector.dense(value)
-        return Vector.sparse(take(jnp.reshape(self.columns, (-1, width)), row), value)
+        return Vector.sparse(jnp.asarray(self.columns)[observation][action], value)
 
     def table(self, theta: Any) -> Any:
         xp = namespace(self, theta)
@@ -225,7 +217,7 @@ class Linear(QFunction):
     def _rows(self, observation: Any) -> jax.Array:
         if callable(self.features):
             return jnp.asarray(self.features(observation), float)
-        return take(self.features, observation)
+        return jnp.asarray(self.features)[observation]
 
     def _whitening(self, occurring: np.ndarray) -> np.ndarray:
         rows = np.asarray(self.features, np.float64)[occurring]
@@ -239,17 +231,6 @@ class Linear(QFunction):
         if not kept.any():
             raise ValueError("The features are zero at every pair that can occur.")
         return (directions[kept] / lengths).T / singular[kept] * np.sqrt(len(rows) / kept.sum())
-
-
-def _at_state(formula: Callable[..., jax.Array], observation: Any, size: int) -> jax.Array:
-    """`formula(row)`, where `row(table)` is a table's row for this state.
-
-    With tables of a few entries, it is cheaper to do every state and then pick one, since all the
-    runs of a batch then read θ at the same places.
-    """
-    if size <= 32:
-        return take(formula(jnp.asarray), observation)
-    return formula(lambda table: take(table, observation))
 
 
 def _compress(features: Any) -> tuple[Any, Any]:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxq import _random
-from jaxq._indexing import add_at
 from jaxq._pytree import namespace
 from jaxq.mdps import MDP
 from jaxq.qlearning import measures
@@ -77,7 +76,7 @@ class QLearner(Learner):
         count = None
         if visits is not None:
             entry = self.target.entry(self.q, transition)
-            visits = add_at(visits, entry, 1)
+            visits = visits.at[entry].add(1)
             count = self.target.count(visits, entry)
         if scores is not None:
             scores = self.rule.score_decay * scores + self._score(theta, transition, n)

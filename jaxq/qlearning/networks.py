@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq import _checks
-from jaxq._indexing import take
 from jaxq._pytree import Function, namespace, static
 from jaxq.mdps import MDP
 from jaxq.qlearning.environment import Environment, value_scale
@@ -53,7 +52,7 @@ class _Network(QFunction):
 
     def _input(self, observation: Any) -> Any:
         if self.inputs is not None:
-            return take(self.inputs, observation)
+            return jnp.asarray(self.inputs)[observation]
         if self.num_states is None:
             return observation
         return jax.nn.one_hot(observation, self.num_states)

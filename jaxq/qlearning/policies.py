@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq import _checks
-from jaxq._indexing import take
 from jaxq._pytree import Node, is_traced
 from jaxq.mdps import MDP
 from jaxq.qlearning.environment import Environment
@@ -56,7 +55,7 @@ class Policy(Node):
 
     def _exploration(self, allowed: Any, observation: Any) -> jax.Array:
         weights = 1.0 if self.explore is None else self.explore
-        weights = take(weights, observation) if jnp.ndim(weights) == 2 else weights
+        weights = jnp.asarray(weights)[observation] if jnp.ndim(weights) == 2 else weights
         return jnp.where(allowed, weights, 0.0)
 
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq import _checks, _random
-from jaxq._indexing import take
 from jaxq._pytree import Node, is_traced, namespace
 from jaxq.mdps import MDP
 from jaxq.qlearning.environment import Environment, Position, Transition, horizon
@@ -90,7 +89,7 @@ class Target(Node):
 
     def count(self, visits: jax.Array, entry: jax.Array) -> jax.Array:
         """`Sample.visits`, from the visits to every entry."""
-        return take(visits, entry)
+        return visits[entry]
 
     def following(self, q: QFunction, env: Environment, theta: jax.Array, t: Transition) -> Dual:
         """The value of x′."""

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxq import _checks
-from jaxq._indexing import take
 from jaxq._pytree import static
 from jaxq.mdps import MDP
 from jaxq.qlearning.environment import Environment, Transition, horizon
@@ -82,7 +81,7 @@ class Traces(Target):
         forget = step.before.restarted
         if self.cut:
             values = env.mask(t.observation, q.values(theta, t.observation))
-            forget |= take(values, t.action) > values.min()
+            forget |= values[t.action] > values.min()
         kept = jnp.where(forget, 0, env.discount * self.decay) * memory.trace
         return t, Eligibility(q.gradient(theta, t.observation, t.action).add_to(kept), inner)
 

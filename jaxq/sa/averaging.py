@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxq._indexing import set_at, take
 from jaxq.sa.vector import Vector
 
 
@@ -25,8 +24,8 @@ class Sum(NamedTuple):
             if index is None:
                 total, residue = _kahan(total, residue, value)
             else:
-                entry, left = _kahan(take(total, index), take(residue, index), value)
-                total, residue = set_at(total, index, entry), set_at(residue, index, left)
+                entry, left = _kahan(total[index], residue[index], value)
+                total, residue = total.at[index].set(entry), residue.at[index].set(left)
         return Sum(total, residue)
 
 

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxq._indexing import set_at, take
 from jaxq.sa.rule import Rule, Sample, Traits
 from jaxq.sa.schedules import PowerLaw, as_schedule
 from jaxq.sa.vector import Vector
@@ -72,24 +71,24 @@ class Speedy(Rule):
     def update(self, state: Rounds, sample: Sample, n: jax.Array) -> tuple[Vector, Rounds]:
         assert sample.factors_at is not None
         ((entry, _),), k = sample.rank_one.zeta.parts, state.k
-        values = [take(table, entry) for table in state.tables]
+        values = [table[entry] for table in state.tables]
         differences = [sample.factors_at(table).difference for table in state.tables]
         q_old, d_old = (jax.lax.select_n((k + 2) % 3, *x) for x in (values, differences))
         q_now, d_now = (jax.lax.select_n(k % 3, *x) for x in (values, differences))
         alpha = self.step_size(k + 1)
-        first = take(self.recurrent, entry) & (take(state.last_round, entry) < k)
+        first = jnp.asarray(self.recurrent)[entry] & (state.last_round[entry] < k)
         change = first * ((1 - alpha) * d_now + (1 - 2 * alpha) * (q_now - q_old - d_old))
 
-        updated = take(sample.theta, entry) + change
+        updated = sample.theta[entry] + change
         tables = tuple(
-            set_at(table, entry, jnp.where((k + 1) % 3 == place, updated, values[place]))
+            table.at[entry].set(jnp.where((k + 1) % 3 == place, updated, values[place]))
             for place, table in enumerate(state.tables)
         )
         covered = state.covered + first
         done = covered == self.needed
         return Vector.sparse(entry, change), Rounds(
             tables,
-            set_at(state.last_round, entry, k),
+            state.last_round.at[entry].set(k),
             k + done,
             jnp.where(done, 0, covered),
         )

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxq._indexing import add_at, take
-
 
 class Part(NamedTuple):
     """`value` at the distinct entries `index` (both [] or [k]), or at all d entries if None."""
@@ -49,7 +47,7 @@ class Vector:
     def add_to(self, array: jax.Array) -> jax.Array:
         """`array` [d] plus this vector."""
         for index, value in self.parts:
-            array = array + value if index is None else add_at(array, index, value)
+            array = array + value if index is None else jnp.asarray(array).at[index].add(value)
         return array
 
     def to_array(self, dimension: int) -> jax.Array:
@@ -59,7 +57,7 @@ class Vector:
 
 def _contract(part: Part, array: Any, axis: int) -> jax.Array:
     if part.index is not None:
-        array, axis = take(array, part.index, axis), 0
+        array, axis = jnp.moveaxis(jnp.asarray(array), axis, 0)[part.index], 0
     if jnp.ndim(part.value) == 0:
         return part.value * array
     return jnp.tensordot(part.value, array, (0, axis), precision="highest")

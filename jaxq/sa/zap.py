@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxq import _checks
-from jaxq._indexing import take
 from jaxq._pytree import is_traced, static
 from jaxq.sa.rule import Rule, Sample, Traits
 from jaxq.sa.schedules import PowerLaw, Schedule, optional_schedule
@@ -203,8 +202,8 @@ def _regularize(inverse: jax.Array, n: jax.Array, beta: Any, regularization: Any
     entry, amount = n // period % d, regularization * beta * beta * d * period
 
     def move(inverse: jax.Array) -> jax.Array:
-        column, row = take(inverse, entry, 1), take(inverse, entry)
-        weight = amount / _away_from_zero(1 - amount * take(row, entry))
+        column, row = inverse[:, entry], inverse[entry]
+        weight = amount / _away_from_zero(1 - amount * row[entry])
         return inverse + jnp.outer(weight * column, row)
 
     return lax.cond(n % period == 0, move, lambda inverse: inverse, inverse)

@@ -43,8 +43,7 @@ class Rows(NamedTuple):
 
     def add(self, sample: Sample, slot: jax.Array) -> Rows:
         def write(rows: jax.Array, vector: Any) -> jax.Array:
-            row = vector.to_array(rows.shape[1])
-            return lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
+            return rows.at[slot].set(vector.to_array(rows.shape[1]))
 
         zeta, _, slope = sample.rank_one
         return Rows(write(self.zetas, zeta), write(self.slopes, slope))

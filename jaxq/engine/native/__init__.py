@@ -1,0 +1,11 @@
+"""The native engine: a step's jaxpr as one LLVM loop, with runs in the lanes of vector registers.
+
+It knows JAX's primitives, and nothing of Q-learning. A jaxpr is flattened to `blocks`. A `frame`
+walks a block and applies the `rules`, which turn `arrays` into the `values` of a `graph`. The
+`kernel` puts the loop round them, the `printer` writes LLVM, and the `machine` compiles it.
+"""
+
+from jaxq.engine.native.graph import Unsupported
+from jaxq.engine.native.loop import NativeLoop
+
+__all__ = ["NativeLoop", "Unsupported"]

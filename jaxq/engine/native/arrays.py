@@ -1,0 +1,223 @@
+"""Arrays as functions from an index to a value, so that a chain of operations becomes one loop."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxq.engine.native.graph import Buffer, Graph
+from jaxq.engine.native.values import Value, pick, where
+
+SHORT = 8  # an array of up to this many entries is held in registers
+
+Shape = tuple[int, ...]
+Index = tuple[Value, ...]
+Put = Callable[[Index, Value], None]
+
+
+class Patch(NamedTuple):
+    """A write that has not yet been made: `value` goes to the flat `position`."""
+
+    position: Value
+    value: Value
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Array:
+    """One run's array. `read` gives the entry at an index, and computes it if need be.
+
+    Attributes:
+        cost: about how many operations a `read` takes.
+        sources: the changing buffers that a `read` looks at.
+        crossed: those of them that it looks at in another flat position than its own.
+        buffer: the buffer that holds just this array, if one does.
+        write: gives every entry to a `Put`, for an array that is slow to read in order.
+        base, patches: the array is `base` after these writes.
+    """
+
+    graph: Graph
+    shape: Shape
+    dtype: np.dtype
+    read: Callable[[Index], Value]
+    varying: bool
+    cost: int = 0
+    sources: frozenset[Buffer] = frozenset()
+    crossed: frozenset[Buffer] = frozenset()
+    buffer: Buffer | None = None
+    write: Callable[[Put], None] | None = None
+    base: Array | None = None
+    patches: tuple[Patch, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_short(self) -> bool:
+        return self.size <= SHORT
+
+    def entries(self) -> list[Value]:
+        return [self.read(index) for index in every_index(self.graph, self.shape)]
+
+    def scalar(self) -> Value:
+        return self.entries()[0]
+
+
+def derived(
+    shape: Sequence[int],
+    dtype: np.dtype,
+    read: Callable[[Index], Value],
+    operands: Sequence[Array],
+    *,
+    cost: int = 0,
+    aligned: bool = False,
+    write: Callable[[Put], None] | None = None,
+) -> Array:
+    """An array whose `read` reads `operands`: in its own flat position, if `aligned`."""
+    sources = frozenset().union(*(x.sources for x in operands))
+    crossed = frozenset().union(*(x.crossed for x in operands)) if aligned else sources
+    varying, cost = any(x.varying for x in operands), cost + sum(x.cost for x in operands)
+    graph = operands[0].graph
+    array = Array(graph, tuple(shape), dtype, read, varying, cost, sources, crossed, write=write)
+    return listed(graph, array.shape, dtype, array.entries()) if array.is_short else array
+
+
+def listed(graph: Graph, shape: Shape, dtype: np.dtype, entries: Sequence[Value]) -> Array:
+    """A short array of values that have been computed."""
+
+    def read(index: Index) -> Value:
+        return pick(flat(graph, index, shape), entries or [graph.constant(0, dtype)])
+
+    return Array(graph, shape, dtype, read, any(x.varying for x in entries))
+
+
+def scalar(value: Value) -> Array:
+    return listed(value.graph, (), value.dtype, [value])
+
+
+def stored(graph: Graph, buffer: Buffer, shape: Shape) -> Array:
+    """What a buffer holds. A short array is read at once, so that later writes leave it alone."""
+
+    def read(index: Index) -> Value:
+        return graph.load(buffer, flat(graph, index, shape))
+
+    sources = frozenset(() if buffer.fixed else [buffer])
+    array = Array(graph, shape, buffer.dtype, read, buffer.varying, 0, sources, buffer=buffer)
+    if array.is_short and not buffer.fixed:
+        return listed(graph, shape, buffer.dtype, array.entries())
+    return array
+
+
+def patched(base: Array, patches: Sequence[Patch]) -> Array:
+    """`base` after some writes, which each `read` allows for. No table is copied for them."""
+    base, patches = base.base or base, (*base.patches, *patches)
+
+    def read(index: Index) -> Value:
+        value, position = base.read(index), flat(base.graph, index, base.shape)
+        for patch in patches:
+            value = where(position.equals(patch.position), patch.value, value)
+        return value
+
+    varying = base.varying or any(x.varying for patch in patches for x in patch)
+    array = dataclasses.replace(base, read=read, varying=varying, buffer=None, write=None)
+    if array.is_short:
+        return listed(base.graph, base.shape, base.dtype, array.entries())
+    return dataclasses.replace(array, base=base, patches=patches)
+
+
+def flat(graph: Graph, index: Index, shape: Shape) -> Value:
+    position = graph.constant(0)
+    for axis, coordinate in enumerate(index):
+        position += coordinate * math.prod(shape[axis + 1 :])
+    return position
+
+
+def unflat(position: Value, shape: Shape) -> Index:
+    index = []
+    for axis, length in enumerate(shape):
+        coordinate = position // max(1, math.prod(shape[axis + 1 :]))
+        index.append(coordinate % max(1, length) if math.prod(shape[:axis]) > 1 else coordinate)
+    return tuple(x if length > 1 else x.like(0) for x, length in zip(index, shape, strict=True))
+
+
+def every_index(graph: Graph, shape: Sequence[int]) -> Iterator[Index]:
+    return itertools.product(*([graph.constant(i) for i in range(length)] for length in shape))
+
+
+def for_each(graph: Graph, shape: Sequence[int], *, parallel: bool = True) -> Iterator[Index]:
+    """Every index of a short array in turn, or for a long one the index of a nest of loops."""
+    if math.prod(shape) <= SHORT:
+        yield from every_index(graph, shape)
+        return
+    with contextlib.ExitStack() as loops:
+        yield tuple(loops.enter_context(graph.loop(n, parallel=parallel)) for n in shape)
+
+
+def write_out(array: Array, put: Put) -> None:
+    """Give every entry to `put`."""
+    if array.write is not None:
+        array.write(put)
+    else:
+        for index in for_each(array.graph, array.shape):
+            put(index, array.read(index))
+
+
+def allocate(graph: Graph, size: int, dtype: np.dtype, varying: bool) -> Buffer:
+    return graph.buffer("stack" if size <= SHORT else "scratch", size, dtype, varying)
+
+
+def copied(array: Array) -> Array:
+    """The array in a new buffer."""
+    buffer = allocate(array.graph, array.size, array.dtype, array.varying)
+    assign({buffer: array})
+    return stored(array.graph, buffer, array.shape)
+
+
+def assign(moves: dict[Buffer, Array], mask: Value | None = None) -> None:
+    """Write each array to its buffer as if all at once, in the runs where `mask` holds."""
+    pending = {buffer: x.base or x for buffer, x in moves.items()}
+    pending = {buffer: x for buffer, x in pending.items() if x.buffer is not buffer}
+    while pending:
+        group = _writable(pending)
+        if not group:  # each would spoil something that is still to be read
+            buffer = next(b for b, x in pending.items() if x.sources & pending.keys())
+            pending[buffer] = copied(pending[buffer])
+        elif len(group) == 1:
+            ((buffer, array),) = group.items()
+            write_out(array, _putting(buffer, array, mask))
+        else:
+            first = next(iter(group.values()))
+            for index in for_each(first.graph, first.shape):
+                for buffer, value in [(buffer, x.read(index)) for buffer, x in group.items()]:
+                    _putting(buffer, first, mask)(index, value)
+        pending = {buffer: x for buffer, x in pending.items() if buffer not in group}
+    for buffer, array in moves.items():
+        for position, value in array.patches:
+            _store(buffer, position, value, mask)
+
+
+def _writable(pending: dict[Buffer, Array]) -> dict[Buffer, Array]:
+    """Some moves that can share one loop, and overwrite nothing that is read elsewhere."""
+    for buffer, first in pending.items():
+        alike = {b: x for b, x in pending.items() if x.shape == first.shape and not x.write}
+        for group in (alike if buffer in alike else {}, {buffer: first}):
+            read = (x.crossed if b in group else x.sources for b, x in pending.items())
+            if group and not any(buffers & group.keys() for buffers in read):
+                return group
+    return {}
+
+
+def _putting(buffer: Buffer, array: Array, mask: Value | None) -> Put:
+    return lambda index, value: _store(buffer, flat(array.graph, index, array.shape), value, mask)
+
+
+def _store(buffer: Buffer, position: Value, value: Value, mask: Value | None) -> None:
+    graph = value.graph
+    value = value if mask is None else where(mask, value, graph.load(buffer, position))
+    graph.store(buffer, position, value)

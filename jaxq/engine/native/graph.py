@@ -1,0 +1,261 @@
+"""A program for one run: values, buffers, and the loops and branches that hold them.
+
+It says nothing of vector registers. Each value is made once, and goes in the outermost scope that
+has its arguments, so what does not change in a loop is computed before it.
+"""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import dataclasses
+from collections.abc import Hashable, Iterator
+from typing import Literal
+
+import numpy as np
+
+from jaxq.engine.native import values
+from jaxq.engine.native.values import BOOL, INDEX, Value
+
+Arena = Literal["shared", "call", "pack", "records", "scratch", "stack"]
+ALIGNMENT = 64
+STEPS_AHEAD = 32
+
+
+class Unsupported(NotImplementedError):
+    """The program uses something that the native engine does not compile."""
+
+
+@dataclasses.dataclass(eq=False)
+class Buffer:
+    """`size` numbers, `offset` bytes into an arena. If `varying`, each is a row of all the runs.
+
+    Attributes:
+        fixed: nothing writes it once the entry has, so a read is as good as any other value.
+    """
+
+    arena: Arena
+    offset: int
+    size: int
+    dtype: np.dtype
+    varying: bool
+    fixed: bool = False
+    stores: list[Value] = dataclasses.field(default_factory=list)
+
+    @property
+    def stored_dtype(self) -> np.dtype:
+        """A flag is 0 or −1 in 32 bits, as a vector comparison leaves it."""
+        return INDEX if self.dtype == BOOL else self.dtype
+
+
+@dataclasses.dataclass(eq=False)
+class Scope:
+    """Statements in order.
+
+    A "loop" counts `index` over `bounds`. So does a "parallel" one, whose turns do not read each
+    other's writes. A "branch" runs if `bounds[0]` holds, and a "repeat" until a "leave" in it.
+    """
+
+    kind: Literal["entry", "loop", "parallel", "branch", "repeat"]
+    parent: Scope | None = None
+    depth: int = 0
+    bounds: tuple[Value, ...] = ()
+    index: Value | None = None
+    items: list[Value | Scope] = dataclasses.field(default_factory=list)
+    is_open: bool = True
+
+
+class Graph:
+    """A program under construction, for `runs` runs side by side.
+
+    Attributes:
+        sizes: the bytes used in each arena.
+        tables: the constant arrays that the host must put in the shared arena.
+    """
+
+    def __init__(self, runs: int) -> None:
+        self.runs = runs
+        self.entry = self.scope = Scope("entry")
+        self.sizes: dict[Arena, int] = collections.defaultdict(int)
+        self.buffers: list[Buffer] = []
+        self.tables: list[tuple[Buffer, np.ndarray]] = []
+        self._made: dict[Hashable, Value] = {}
+        self._ahead: Scope | None = None
+        self._steps = self.entry
+
+    def constant(self, number: float | np.generic | np.ndarray, dtype: np.dtype = INDEX) -> Value:
+        scalar = dtype.type(number)
+        key = dtype, scalar.tobytes()
+        if key not in self._made:
+            known = 0 if dtype.kind == "f" else int(scalar)
+            value = Value(self, "constant", dtype, (), self.entry, False, scalar, known, known)
+            self._made[key] = value
+        return self._made[key]
+
+    def apply(self, op: str, dtype: np.dtype, *args: Value, detail: Hashable = None) -> Value:
+        """The result of an operation that has no effect and cannot fail."""
+        if (simpler := values.simplified(op, dtype, args)) is not None:
+            return simpler
+        low, high = (0, 1) if dtype.kind == "f" else values.bounds(op, dtype, args)
+        if low == high:
+            return self.constant(low, dtype)
+        varying = op != "any" and any(x.varying for x in args)
+        floor = self._in_order() if op == "any" else self.entry
+        return self._placed(Value(self, op, dtype, args, floor, varying, detail, low, high))
+
+    def buffer(self, arena: Arena, size: int, dtype: np.dtype, varying: bool) -> Buffer:
+        buffer = Buffer(arena, self.sizes[arena], max(size, 1), dtype, varying and self.runs > 1)
+        count = buffer.size * (self.runs if buffer.varying else 1)
+        if count >= 2**31:
+            raise Unsupported(f"an array of {size:,} numbers, too many for 32-bit indices")
+        self.sizes[arena] += -(-count * buffer.stored_dtype.itemsize // ALIGNMENT) * ALIGNMENT
+        self.buffers.append(buffer)
+        return buffer
+
+    def load(self, buffer: Buffer, index: Value | int) -> Value:
+        index = self._within(buffer, index)
+        floor = self.entry if buffer.fixed else self._in_order()
+        varying, (low, high) = buffer.varying or index.varying, values.limits(buffer.dtype)
+        load = Value(self, "load", buffer.dtype, (index,), floor, varying, buffer, low, high)
+        return self._placed(load, (buffer, len(buffer.stores), index, floor))
+
+    def store(self, buffer: Buffer, index: Value | int, value: Value) -> None:
+        index = self._within(buffer, index)
+        assert value.dtype == buffer.dtype, (value.dtype, buffer.dtype)
+        assert not buffer.fixed
+        assert buffer.varying or not (value.varying or index.varying)
+        buffer.stores.append(self._statement("store", index, value, detail=buffer))
+        self._made[buffer, len(buffer.stores), index, self._in_order()] = value
+
+    @contextlib.contextmanager
+    def loop(
+        self, stop: Value | int, *, start: Value | int = 0, parallel: bool = False
+    ) -> Iterator[Value]:
+        """`for index in range(start, stop)`, with the same bounds in every run."""
+        start, stop = self._index(start), self._index(stop)
+        if start.known is not None and stop.known == start.known + 1:
+            yield start
+            return
+        with self._inside("parallel" if parallel else "loop", start, stop) as scope:
+            yield self._counter(scope, start.low, stop.high)
+
+    @contextlib.contextmanager
+    def steps(self, count: Value) -> Iterator[Value]:
+        """A loop of at most STEPS_AHEAD turns, and a parallel one before it.
+
+        Whatever depends on the index and not on what earlier turns wrote, such as random numbers
+        and step sizes, goes in the parallel loop.
+        """
+        bounds = self.constant(0), count.at_most(STEPS_AHEAD)
+        ahead = self._ahead = Scope("parallel", self.scope, self.scope.depth + 1, bounds)
+        with self._inside("loop", *bounds) as self._steps:
+            self._steps.depth += 1
+            index = self._counter(ahead, 0, STEPS_AHEAD)
+            self._made["carried", index] = self._counter(self._steps, 0, STEPS_AHEAD)
+            yield index
+        self.scope.items.insert(-1, ahead)
+        ahead.is_open, self._ahead = False, None
+
+    def branch(self, condition: Value) -> contextlib.AbstractContextManager[Scope]:
+        """Statements that run if `condition` holds in any run."""
+        return self._inside("branch", self.apply("any", BOOL, condition))
+
+    def repeat(self) -> contextlib.AbstractContextManager[Scope]:
+        return self._inside("repeat")
+
+    def leave_unless(self, condition: Value) -> None:
+        """End the `repeat`, unless `condition` holds in some run."""
+        self._statement("leave", self.apply("any", BOOL, condition))
+
+    def needed(self) -> set[Value | Scope]:
+        """The values and scopes on which something that the host can see depends."""
+        visible = [b for b in self.buffers if b.arena not in ("scratch", "stack")]
+        pending: list[Value | Scope] = [store for b in visible for store in b.stores]
+        found: set[Value | Scope] = set()
+        read = set(visible)
+        while pending:
+            if (item := pending.pop()) in found:
+                continue
+            found.add(item)
+            if isinstance(item, Scope):
+                pending += [*item.bounds, item.parent or item]
+                pending += [x for x in item.items if isinstance(x, Value) and x.op == "leave"]
+                continue
+            pending += [*item.args, item.scope]
+            if item.op == "load" and isinstance(item.detail, Buffer) and item.detail not in read:
+                read.add(item.detail)
+                pending += item.detail.stores
+        return found
+
+    def _within(self, buffer: Buffer, index: Value | int) -> Value:
+        """Every access passes here, so none can leave its buffer. A proved bound costs nothing."""
+        return self._index(index).clamp(0, buffer.size - 1)
+
+    def _index(self, index: Value | int) -> Value:
+        return index if isinstance(index, Value) else self.constant(index)
+
+    def _counter(self, scope: Scope, start: int, stop: int) -> Value:
+        scope.index = Value(self, "index", INDEX, (), scope, low=start, high=max(start, stop - 1))
+        return scope.index
+
+    def _open_scopes(self) -> Iterator[Scope]:
+        scope: Scope | None = self.scope
+        while scope is not None:
+            yield scope
+            scope = scope.parent
+
+    def _in_order(self) -> Scope:
+        """The innermost scope out of which a read of changing memory cannot move."""
+        return next(scope for scope in self._open_scopes() if scope.kind != "parallel")
+
+    def _placed(self, value: Value, key: Hashable = None) -> Value:
+        key = key or (value.op, value.dtype, value.args, value.detail, value.scope)
+        if (made := self._made.get(key)) is not None and made.scope.is_open:
+            return made
+        scope = max(value.scope, *(x.scope for x in value.args), key=_depth)
+        if scope is not self.entry:  # what only a branch needs is not worth computing without it
+            branches = (each for each in self._open_scopes() if each.kind == "branch")
+            scope = max(scope, next(branches, scope), key=_depth)
+        value.scope, value.args = scope, self._seen_from(scope, value.args)
+        scope.items.append(value)
+        self._made[key] = value
+        return value
+
+    def _statement(self, op: str, *args: Value, detail: Hashable = None) -> Value:
+        args = self._seen_from(self.scope, args)
+        statement = Value(self, op, BOOL, args, self.scope, detail=detail)
+        self.scope.items.append(statement)
+        return statement
+
+    def _seen_from(self, scope: Scope, args: tuple[Value, ...]) -> tuple[Value, ...]:
+        return tuple(self._carried(x) if x.scope is self._ahead is not scope else x for x in args)
+
+    def _carried(self, value: Value) -> Value:
+        """A value that was computed ahead, as its own step reads it back."""
+        if ("carried", value) not in self._made:
+            ahead, steps = value.scope, self._steps
+            assert ahead.index is not None
+            assert steps.index is not None
+            ring = self.buffer("scratch", STEPS_AHEAD, value.dtype, value.varying)
+            ring.stores.append(Value(self, "store", BOOL, (ahead.index, value), ahead, detail=ring))
+            ahead.items += ring.stores
+            load = dataclasses.replace(value, op="load", args=(steps.index,), detail=ring)
+            load.scope = steps
+            steps.items.append(load)
+            self._made["carried", value] = load
+        return self._made["carried", value]
+
+    @contextlib.contextmanager
+    def _inside(
+        self, kind: Literal["loop", "parallel", "branch", "repeat"], *bounds: Value
+    ) -> Iterator[Scope]:
+        assert not any(bound.varying for bound in bounds)
+        outer = self.scope
+        self.scope = Scope(kind, outer, outer.depth + 1, self._seen_from(outer, bounds))
+        yield self.scope
+        outer.items.append(self.scope)  # only now, so that what was moved out of it comes first
+        self.scope.is_open, self.scope = False, outer
+
+
+def _depth(scope: Scope) -> int:
+    return scope.depth

@@ -1,0 +1,131 @@
+"""The host's side of the native engine: choosing a kernel, and laying runs out in its memory."""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxq.engine.native import blocks, kernel
+from jaxq.engine.native.arrays import SHORT
+from jaxq.engine.native.blocks import Block, Variable
+from jaxq.engine.native.graph import ALIGNMENT, Buffer
+from jaxq.engine.native.machine import Machine
+from jaxq.engine.native.printer import Printer
+from jaxq.engine.native.rules import EXPANSIONS
+from jaxq.engine.stage import Stage, Traced
+
+_RECORD_BYTES = 2**14  # of one run, in one call
+
+
+class NativeLoop:
+    """`step` and `observe`, compiled for tiles of about `width` runs."""
+
+    name, concurrent = "native", True
+
+    def __init__(self, step: Stage, observe: Stage, width: int) -> None:
+        machine, stepping, observing = (
+            Machine.host(),
+            block_of(step.traced),
+            block_of(observe.traced),
+        )
+        used = stepping.used() | observing.used()
+        given = [*zip(stepping.inputs, step.shared, strict=False)]
+        given += zip(observing.inputs, observe.shared, strict=False)
+        numbers = {n: blocks.numbers(x) for n, (v, x) in enumerate(given) if v in used}
+        # This one value is worth a compilation of its own, since a power of 1 needs no exp.
+        ones = frozenset(n for n, x in numbers.items() if x.shape == () and x == 1)
+        self._observed = observing.outputs
+        self._kinds = stepping.outputs
+        self.stops = max(1, _RECORD_BYTES // max(16, sum(map(_bytes, self._observed))))
+        runs = _runs_in_a_pack(stepping, width, machine)
+        self.text, self._function, self._layout = _compiled(
+            step.traced, observe.traced, ones, runs, self.stops
+        )
+        self._shared = _arena(1, self._layout.sizes["shared"])
+        filled = [(buffer, numbers[v]) for v, buffer in self._layout.shared.items()]
+        for buffer, x in (*filled, *self._layout.tables):
+            _put(self._shared, buffer, x[None], 1)
+
+    def load(self, own: Sequence[ArrayLike], state: Sequence[np.ndarray]) -> NativeTile:
+        return NativeTile(self, [blocks.numbers(x) for x in own], state)
+
+
+class NativeTile:
+    """Some runs, in packs that each fill the lanes of a register."""
+
+    def __init__(self, loop: NativeLoop, own: Sequence[np.ndarray], state: Sequence[np.ndarray]):
+        self._loop, self._count, layout = loop, len(own[0]), loop._layout
+        self._packs = _arena(-(-self._count // layout.runs), layout.sizes["pack"])
+        for buffer, x in zip((*layout.own, *layout.state), (*own, *state), strict=True):
+            _put(self._packs, buffer, x, layout.runs)
+
+    def advance(self, done: int, stops: Sequence[int]) -> list[np.ndarray]:
+        loop, layout, packs = self._loop, self._loop._layout, self._packs
+        call, scratch = _arena(1, layout.sizes["call"]), _arena(1, layout.sizes["scratch"])
+        records = _arena(len(packs), layout.sizes["records"])
+        _put(call, layout.times, np.append([len(stops), done], stops)[None], 1)
+        arenas = (arena.ctypes.data for arena in (loop._shared, call, packs, records, scratch))
+        loop._function(*arenas, len(packs), packs.shape[1], records.shape[1])
+        return [
+            self._get(records, buffer, (len(stops), *kind.shape))
+            for buffer, kind in zip(layout.records, loop._observed, strict=True)
+        ]
+
+    def state(self) -> list[np.ndarray]:
+        pairs = zip(self._loop._layout.state, self._loop._kinds, strict=True)
+        return [self._get(self._packs, buffer, kind.shape) for buffer, kind in pairs]
+
+    def _get(self, arena: np.ndarray, buffer: Buffer, shape: tuple[int, ...]) -> np.ndarray:
+        runs = self._loop._layout.runs
+        rows = _view(arena, buffer, math.prod(shape), runs).reshape(len(arena) * runs, *shape)
+        return rows[: self._count].astype(buffer.dtype, copy=False)
+
+
+@functools.lru_cache(256)
+def block_of(traced: Traced) -> Block:
+    return blocks.flatten(traced.jaxpr, EXPANSIONS, closed=False)
+
+
+@functools.lru_cache(256)
+def _compiled(
+    step: Traced, observe: Traced, ones: frozenset[int], runs: int, stops: int
+) -> tuple[str, Callable[..., None], kernel.Layout]:
+    graph, layout = kernel.build(block_of(step), block_of(observe), step.owned, ones, runs, stops)
+    text = Printer(graph, Machine.host()).text()
+    return text, Machine.host().compile(text), layout
+
+
+def _runs_in_a_pack(step: Block, width: int, machine: Machine) -> int:
+    if "W" in os.environ and width > 1:
+        return int(os.environ["W"])
+    return 1 if width <= 2 else min(16, 1 << (width - 1).bit_length())
+
+
+def _bytes(kind: Variable) -> int:
+    return kind.size * kind.dtype.itemsize
+
+
+def _arena(count: int, size: int) -> np.ndarray:
+    """`count` rows of aligned bytes, with room after them for a register's read of their end."""
+    raw = np.zeros(count * size + 2 * ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % ALIGNMENT :][: count * size].reshape(count, size)
+
+
+def _view(arena: np.ndarray, buffer: Buffer, size: int, runs: int) -> np.ndarray:
+    """The start of a buffer, as [packs, runs, size]."""
+    part = arena[:, buffer.offset :][:, : size * runs * buffer.stored_dtype.itemsize]
+    return part.view(buffer.stored_dtype).reshape(len(arena), size, runs).swapaxes(1, 2)
+
+
+def _put(arena: np.ndarray, buffer: Buffer, rows: np.ndarray, runs: int) -> None:
+    """Write a row for each run. The last is repeated to fill its pack, and the copies ignored."""
+    size = math.prod(rows.shape[1:])
+    if len(rows) < len(arena) * runs:
+        rows = rows[np.minimum(np.arange(len(arena) * runs), len(rows) - 1)]
+    rows = -rows.astype(np.int32) if buffer.dtype == bool else rows
+    _view(arena, buffer, size, runs)[...] = rows.reshape(len(arena), runs, size)

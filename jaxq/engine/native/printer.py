@@ -1,0 +1,226 @@
+"""From a graph to LLVM, with runs and the turns of parallel loops in the lanes of each register.
+
+A register holds `span` turns of a loop, and within each turn all the runs if the value varies.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxq.engine.native.assembly import Assembly, Register, element_type, literal
+from jaxq.engine.native.graph import ALIGNMENT, Buffer, Graph, Scope
+from jaxq.engine.native.machine import Machine
+from jaxq.engine.native.memory import Address, Memory
+from jaxq.engine.native.values import BOOL, INDEX, Value
+
+ARENAS = ("shared", "call", "pack", "records", "scratch")
+_UNROLLED = 400  # the most statements to write out in place of a loop
+
+_INSTRUCTIONS = {  # for floats, signed integers, and unsigned integers or flags
+    "add": ("fadd", "add", "add"),
+    "sub": ("fsub", "sub", "sub"),
+    "mul": ("fmul", "mul", "mul"),
+    "div": ("fdiv", "sdiv", "udiv"),
+    "rem": ("", "srem", "urem"),
+    "and": ("", "and", "and"),
+    "or": ("", "or", "or"),
+    "xor": ("", "xor", "xor"),
+    "shl": ("", "shl", "shl"),
+    "shr": ("", "ashr", "lshr"),
+    "lt": ("fcmp olt", "icmp slt", "icmp ult"),
+    "le": ("fcmp ole", "icmp sle", "icmp ule"),
+    "eq": ("fcmp oeq", "icmp eq", "icmp eq"),
+    "min": ("", "llvm.smin", "llvm.umin"),
+    "max": ("", "llvm.smax", "llvm.umax"),
+}
+
+
+class Printed(NamedTuple):
+    """A value over `span` turns. With a `stride`, the register holds only the first turn's."""
+
+    register: Register
+    span: int = 1
+    stride: int = 0
+
+
+class Printer:
+    """Writes the function `pack`, which takes a pointer to each of the ARENAS."""
+
+    def __init__(self, graph: Graph, machine: Machine) -> None:
+        self.graph, self.machine, self.code = graph, machine, Assembly()
+        self._memory, self._needed = Memory(self.code, machine), graph.needed()
+        self._printed: dict[Value, Printed] = {}
+        self._stack: dict[Buffer, Register] = {}
+        self._exit = ""
+
+    def text(self) -> str:
+        self._items(self.graph.entry)
+        arguments = ", ".join(f"i8* noalias align {ALIGNMENT} %{arena}" for arena in ARENAS)
+        stack = []
+        for buffer, pointer in self._stack.items():
+            count = buffer.size * self._runs(buffer.varying) + self.machine.lanes
+            stack.append(f"{pointer.name} = alloca {pointer.element[:-1]}, i32 {count}, align 64")
+        head = f"define internal void @pack({arguments}) noinline nounwind #0 {{"
+        lines = [*self.code.declarations, head, "body:", *stack, *self.code.lines, "ret void", "}"]
+        return "\n".join(lines)
+
+    def _items(self, scope: Scope) -> None:
+        for item in filter(self._needed.__contains__, scope.items):
+            if isinstance(item, Scope):
+                self._scope(item)
+            elif item.op == "leave":
+                self.code.leave_unless(self._wide(item.args[0]), self._exit)
+            elif item.op == "store":
+                address = self._address(item)
+                self._memory.store(address, self._wide(item.args[1], address.span, address.runs))
+            else:
+                self._printed[item] = self._value(item)
+
+    def _scope(self, scope: Scope) -> None:
+        if scope.kind == "branch":
+            with self.code.branch(self._wide(scope.bounds[0])):
+                self._items(scope)
+        elif scope.kind == "repeat":
+            outer = self._exit
+            with self.code.repeat() as self._exit:
+                self._items(scope)
+            self._exit = outer
+        else:
+            self._loop(scope)
+
+    def _loop(self, scope: Scope) -> None:
+        def turns(first: Register, span: int) -> None:
+            assert scope.index is not None
+            self._printed[scope.index] = Printed(first, span, int(span > 1))
+            self._items(scope)
+
+        body = [item for item in scope.items if item in self._needed]
+        values = [item for item in body if isinstance(item, Value)]
+        span, (start, stop) = 1, scope.bounds
+        if scope.kind == "parallel" and len(values) == len(body):
+            varying = any(x.varying for value in values for x in (value, *value.args))
+            span = max(1, self.machine.lanes // self._runs(varying))
+        if start.known is None or stop.known is None:
+            # Only the loop ahead of the steps is parallel with such bounds, and it may overshoot.
+            span *= 2 if scope.kind == "parallel" and span > 1 else 1
+            with self.code.loop(self._wide(start), self._wide(stop), span) as index:
+                return turns(index, span)
+        done, count = start.low, (stop.low - start.low) // span
+        if (
+            len(values) < len(body)
+            or scope.kind == "loop"
+            or count > min(4, _UNROLLED // len(body))
+        ):
+            done += count * span
+            with self.code.loop(self._wide(start), literal([done]), span) as index:
+                turns(index, span)
+        while done < stop.low:
+            span = min(span, 1 << (stop.low - done).bit_length() - 1)
+            turns(literal([done]), span)
+            done += span
+        return None
+
+    def _value(self, value: Value) -> Printed:
+        if value.op == "load":
+            address = self._address(value)
+            return Printed(self._memory.load(address, value.dtype == BOOL), address.span)
+        args = [self._find(x) for x in value.args]
+        span, runs = max(x.span for x in args), self._runs(any(x.varying for x in value.args))
+        if span > 1 and (stride := self._stride(value, args)):
+            firsts = (self.code.shuffle(x.register, _spread(x.register, 1, 1, runs)) for x in args)
+            return Printed(self._operation(value, *firsts), span, stride)
+        return Printed(
+            self._operation(value, *(self._wide(x, span, runs) for x in value.args)), span
+        )
+
+    def _stride(self, value: Value, args: list[Printed]) -> int:
+        """How an index moves from one turn to the next, if it moves evenly; else 0."""
+        if value.dtype != INDEX or any(x.span > 1 and not x.stride for x in args):
+            return 0
+        if value.op == "mul":
+            return args[0].stride * int(value.args[1].known or 0)
+        sign = {"add": 1, "sub": -1}.get(value.op)
+        return args[0].stride + sign * args[1].stride if sign else 0
+
+    def _operation(self, value: Value, *args: Register) -> Register:
+        code, x, element = self.code, args[0], element_type(value.dtype)
+        match value.op:
+            case "select":
+                return code.select(*args)
+            case "neg":
+                return code.pure(f"fneg {x}", element, x.lanes)
+            case "bitcast":
+                return code.cast("bitcast", x, element)
+            case "convert":
+                return code.cast(_conversion(value.args[0].dtype, value.dtype), x, element)
+            case "any":
+                return code.binary("icmp ne", code.cast("bitcast", x, f"i{x.lanes}", 1), 0)
+            case "call" if str(value.detail).startswith("llvm."):
+                return code.intrinsic(str(value.detail), *args)
+            case "call":
+                function = self.machine.c_function(str(value.detail) + "f" * (element == "float"))
+                lanes = ([code.lane(x, lane) for x in args] for lane in range(x.lanes))
+                return code.vector([code.call(function, each[0], *each) for each in lanes])
+        instruction = _INSTRUCTIONS[value.op][{"f": 0, "i": 1}.get(value.args[0].dtype.kind, 2)]
+        if instruction.startswith("llvm."):
+            return code.intrinsic(instruction, *args)
+        return code.binary(instruction, *args)
+
+    def _address(self, access: Value) -> Address:
+        buffer, index, constant = access.detail, access.args[0], 0
+        assert isinstance(buffer, Buffer)
+        if index.op == "add" and index.args[1].known is not None and index.args[0].low >= 0:
+            index, constant = index.args[0], index.args[1].low
+        pointer = element_type(buffer.stored_dtype) + "*"
+        if buffer.arena == "stack":
+            start = self._stack.setdefault(buffer, Register(f"%s{len(self._stack)}", pointer))
+        else:
+            start = self.code.offset(Register(f"%{buffer.arena}", "i8*"), buffer.offset)
+            start = self.code.cast("bitcast", start, pointer)
+        printed, width = self._find(index), self._runs(buffer.varying)
+        runs = self._runs(buffer.varying or index.varying)
+        if printed.span > 1 and not printed.stride:
+            indices, steps = self._wide(index, printed.span, runs), [0] * printed.span
+        else:
+            indices, steps = printed.register, [printed.stride * n for n in range(printed.span)]
+        reach = range(max(0, index.low + constant), min(buffer.size, index.high + constant + 1))
+        return Address(start, width, indices, [constant + n for n in steps], runs, reach)
+
+    def _find(self, value: Value) -> Printed:
+        if value.op == "constant":
+            return Printed(self._wide(value))
+        return self._printed[value]
+
+    def _wide(self, value: Value, span: int = 1, runs: int = 1) -> Register:
+        """The value with a lane for each of `span` turns of `runs` runs."""
+        if value.op == "constant":
+            assert value.known is not None
+            return literal([value.known] * span * runs, element_type(value.dtype))
+        register, own, stride = self._printed[value]
+        wide = self.code.shuffle(register, _spread(register, 1 if stride else own, span, runs))
+        if stride:
+            steps = np.repeat(stride * np.arange(span), runs).astype(INDEX)
+            return self.code.binary("add", wide, literal(steps))
+        return wide
+
+    def _runs(self, varying: bool) -> int:
+        return self.graph.runs if varying else 1
+
+
+def _spread(register: Register, own: int, span: int, runs: int) -> list[int]:
+    """For each lane of `span` turns of `runs` runs, its lane in a register of `own` turns."""
+    width = register.lanes // own
+    return [turn % own * width + run % width for turn in range(span) for run in range(runs)]
+
+
+def _conversion(source: np.dtype, target: np.dtype) -> str:
+    grows = target.itemsize > source.itemsize or source == BOOL
+    if source.kind == target.kind == "f":
+        return "fpext" if grows else "fptrunc"
+    if source.kind == "f":
+        return "fptosi" if target.kind == "i" else "fptoui"
+    if target.kind == "f":
+        return "sitofp" if source.kind == "i" else "uitofp"
+    return ("sext" if source.kind == "i" else "zext") if grows else "trunc"
