@@ -23,11 +23,15 @@ _RECORD_BYTES = 2**14  # of one run, in one call
 
 
 class NativeLoop:
-    """`step` and `observe`, compiled for tiles of about `width` runs."""
+    """`step` and `observe`, compiled for tiles of about `width` runs.
+
+    Args:
+        pack: the runs that share a register, a power of 2. It changes the speed and no number.
+    """
 
     name, concurrent = "native", True
 
-    def __init__(self, step: Stage, observe: Stage, width: int) -> None:
+    def __init__(self, step: Stage, observe: Stage, width: int, *, pack: int | None = None) -> None:
         machine, stepping, observing = (
             Machine.host(),
             block_of(step.traced),
@@ -42,7 +46,7 @@ class NativeLoop:
         self._observed = observing.outputs
         self._kinds = stepping.outputs
         self.stops = max(1, _RECORD_BYTES // max(16, sum(map(_bytes, self._observed))))
-        runs = _runs_in_a_pack(stepping, width, machine)
+        runs = pack or _runs_in_a_pack(stepping, width, machine)
         self.text, self._function, self._layout = _compiled(
             step.traced, observe.traced, ones, runs, self.stops
         )
