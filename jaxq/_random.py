@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxq._pytree import namespace
 
@@ -84,7 +85,7 @@ def thresholds(probabilities: Any) -> Any:
     return xp.where(full, _LARGEST, xp.where(full, 0, scaled).astype(np.int32) - 1).astype(np.int32)
 
 
-def outcome(table: Any, row: Any, word: jax.Array) -> jax.Array:
+def outcome(table: Any, row: tuple[ArrayLike, ...], word: jax.Array) -> jax.Array:
     """The outcome in [0, K) that `word` selects in one row of a table of `thresholds`."""
     table, width = jnp.asarray(table), table.shape[-1]
     level, found = (word >> 1).astype(jnp.int32), jnp.int32(0)
@@ -95,5 +96,5 @@ def outcome(table: Any, row: Any, word: jax.Array) -> jax.Array:
         return sum(((level > limits[k]).astype(jnp.int32) for k in range(width)), found)
     for bit in reversed(range(width.bit_length())):  # a bisection of fixed depth
         probe = lax.min(found + (1 << bit), jnp.int32(width))
-        found = jnp.where(level > table[row, probe - 1], probe, found)
+        found = jnp.where(level > table[*row, probe - 1], probe, found)
     return found

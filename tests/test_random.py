@@ -43,7 +43,7 @@ def test_each_outcome_gets_its_share_of_the_words(width):
     table = _random.thresholds(chances)
 
     def draws(row, word):
-        return _random.outcome(table, row, word), _random.choose(jnp.asarray(chances)[row], word)
+        return _random.outcome(table, (row,), word), _random.choose(jnp.asarray(chances)[row], word)
 
     for found in jax.jit(jax.vmap(jax.vmap(draws, (None, 0)), (0, None)))(jnp.arange(6), words):
         shares = np.array([np.bincount(row, minlength=width) for row in found]) / len(words)

@@ -123,7 +123,7 @@ class Starts(Node):
     def sample(self, word: jax.Array) -> jax.Array:
         if self.thresholds is None:
             return jnp.asarray(self.states)[_random.below(word, self.count)]
-        return _random.outcome(self.thresholds, jnp.int32(0), word)
+        return _random.outcome(self.thresholds, (0,), word)
 
 
 class FiniteEnvironment(Environment):
@@ -169,14 +169,13 @@ class FiniteEnvironment(Environment):
         self, position: Position, action: jax.Array, noise: Any
     ) -> tuple[Position, Transition]:
         state, _, episode = position
-        row = state * self.num_actions + action
-        width = self.thresholds.shape[1] + 1
-        entry = row * width + _random.outcome(self.thresholds, row, noise[0])
-        following, terminal = jnp.asarray(self.successors)[entry], jnp.bool_(False)
+        thresholds, successors, costs = self._by_pair()
+        entry = state, action, _random.outcome(thresholds, (state, action), noise[0])
+        following, terminal = successors[entry], jnp.bool_(False)
         if self.episodic:
             terminal = following < 0
             following = jnp.where(terminal, ~following, following)
-        cost = jnp.asarray(self.costs, float)[entry]
+        cost = costs[entry].astype(float)
         transition = Transition(state, action, cost, following, terminal)
         if episode is None:
             return Position(following, None, None), transition
@@ -185,6 +184,12 @@ class FiniteEnvironment(Environment):
             ends = terminal | (episode.length + 1 >= self.time_limit)
         restarted = jnp.where(ends, noise[1], following)
         return Position(restarted, None, episode.add(cost, ends)), transition
+
+    def _by_pair(self) -> list[jax.Array]:
+        """The thresholds, successors and costs, each as [S, A, outcomes]."""
+        rows, tables = len(self.thresholds), (self.thresholds, self.successors, self.costs)
+        pairs = rows // self.num_actions, self.num_actions
+        return [jnp.reshape(jnp.asarray(x), (*pairs, x.size // rows)) for x in tables]
 
     def allowed(self, observation: Any) -> jax.Array:
         if self.permitted is None:

@@ -53,8 +53,9 @@ class Assembly:
 
     def __init__(self) -> None:
         self.lines: list[str] = []
+        self.allocations: list[str] = []
         self.declarations: dict[str, None] = {}
-        self._numbers, self._label = itertools.count(), "body"
+        self._numbers, self._label, self._memory = itertools.count(), "body", -1
         self._written: collections.ChainMap[str, Register] = collections.ChainMap()
 
     def effect(self, text: str, element: str = "void", lanes: int = 1) -> Register:
@@ -71,7 +72,15 @@ class Assembly:
         b = b if isinstance(b, Register) else literal([b] * a.lanes, a.element)
         return self.pure(f"{op} {a}, {b.name}", "i1" if "cmp " in op else a.element, a.lanes)
 
-    def select(self, condition: Register, a: Register, b: Register) -> Register:
+    def select(
+        self, condition: Register, a: Register, b: Register, compares_floats: bool = False
+    ) -> Register:
+        if (
+            a.type in _FLOATS.values() and not compares_floats
+        ):  # x86 can choose between two floats only by a branch
+            whole = "i32" if a.type == "float" else "i64"
+            chosen = self.select(condition, *(self.cast("bitcast", x, whole) for x in (a, b)))
+            return self.cast("bitcast", chosen, a.type)
         return self.pure(f"select {condition}, {a}, {b}, !unpredictable !{{}}", a.element, a.lanes)
 
     def cast(self, op: str, x: Register, element: str, lanes: int | None = None) -> Register:
@@ -95,6 +104,11 @@ class Assembly:
     def lane(self, x: Register, lane: int) -> Register:
         return x if x.lanes == 1 else self.pure(f"extractelement {x}, i32 {lane}", x.element)
 
+    def stack(self, element: str, count: int) -> Register:
+        pointer = Register(f"%s{len(self.allocations)}", element + "*")
+        self.allocations.append(f"{pointer.name} = alloca {element}, i32 {count}, align 64")
+        return pointer
+
     def vector(self, scalars: list[Register]) -> Register:
         if len(scalars) == 1:
             return scalars[0]
@@ -115,6 +129,13 @@ class Assembly:
         other = other or x._replace(name="undef")
         return self.pure(f"shufflevector {x}, {other}, {literal(lanes)}", x.element, len(lanes))
 
+    def joined(self, parts: list[Register]) -> Register:
+        """One register of all their lanes. There is a power of 2 of them."""
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [self.shuffle(a, range(2 * a.lanes), b) for a, b in pairs]
+        return parts[0]
+
     def offset(self, pointer: Register, count: Register | int) -> Register:
         count = count if isinstance(count, Register) else literal([count], "i64")
         text = f"getelementptr {pointer.element[:-1]}, {pointer}, {count}"
@@ -123,9 +144,11 @@ class Assembly:
     def load(self, pointer: Register, lanes: int = 1) -> Register:
         element = pointer.element[:-1]
         pointer = self.cast("bitcast", pointer, vector_type(element, lanes) + "*")
-        return self.effect(f"load {pointer.element[:-1]}, {pointer}, align 1", element, lanes)
+        text = f"load {pointer.element[:-1]}, {pointer}, align 1 ; as of {self._memory}"
+        return self.pure(text, element, lanes)
 
     def store(self, pointer: Register, x: Register) -> None:
+        self._memory = next(self._numbers)
         self.effect(f"store {x}, {self.cast('bitcast', pointer, x.type + '*')}, align 1")
 
     @contextlib.contextmanager
@@ -164,7 +187,7 @@ class Assembly:
         return [f"b{next(self._numbers)}" for _ in range(count)]
 
     def _begin(self, label: str) -> None:
-        self._label = label
+        self._label, self._memory = label, next(self._numbers)
         self.lines.append(f"{label}:")
 
     @contextlib.contextmanager

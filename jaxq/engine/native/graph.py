@@ -20,6 +20,7 @@ from jaxq.engine.native.values import BOOL, INDEX, Value
 Arena = Literal["shared", "call", "pack", "records", "scratch", "stack"]
 ALIGNMENT = 64
 STEPS_AHEAD = 32
+_FEW_ROWS = 64  # a column this short fits in registers
 
 
 class Unsupported(NotImplementedError):
@@ -32,6 +33,8 @@ class Buffer:
 
     Attributes:
         fixed: nothing writes it once the entry has, so a read is as good as any other value.
+        bounds: on the integers that it holds, where the host has checked them.
+        apart: it varies, but holds all of one run's numbers and then the next run's.
     """
 
     arena: Arena
@@ -40,6 +43,8 @@ class Buffer:
     dtype: np.dtype
     varying: bool
     fixed: bool = False
+    bounds: tuple[int, int] | None = None
+    apart: bool = False
     stores: list[Value] = dataclasses.field(default_factory=list)
 
     @property
@@ -64,6 +69,11 @@ class Scope:
     items: list[Value | Scope] = dataclasses.field(default_factory=list)
     is_open: bool = True
 
+    def nest(self) -> Iterator[Scope]:
+        """This scope, and those round it."""
+        yield self
+        yield from self.parent.nest() if self.parent else ()
+
 
 class Graph:
     """A program under construction, for `runs` runs side by side.
@@ -80,7 +90,8 @@ class Graph:
         self.buffers: list[Buffer] = []
         self.tables: list[tuple[Buffer, np.ndarray]] = []
         self._made: dict[Hashable, Value] = {}
-        self._ahead: Scope | None = None
+        self._columns: dict[Hashable, Buffer] = {}
+        self._ahead: list[Scope] = []
         self._steps = self.entry
 
     def constant(self, number: float | np.generic | np.ndarray, dtype: np.dtype = INDEX) -> Value:
@@ -113,10 +124,16 @@ class Graph:
         return buffer
 
     def load(self, buffer: Buffer, index: Value | int) -> Value:
-        index = self._within(buffer, index)
-        floor = self.entry if buffer.fixed else self._in_order()
-        varying, (low, high) = buffer.varying or index.varying, values.limits(buffer.dtype)
-        load = Value(self, "load", buffer.dtype, (index,), floor, varying, buffer, low, high)
+        index, floor = self._within(buffer, index), self.entry if buffer.fixed else self._in_order()
+        if index.op == "select" and (known := self._known_loads(buffer, index.args[1:], floor)):
+            return values.where(index.args[0], *known)
+        if buffer.fixed and index.varying and not buffer.varying:
+            buffer, index = self._column(buffer, index)
+        varying, bounds = (
+            buffer.varying or index.varying,
+            buffer.bounds or values.limits(buffer.dtype),
+        )
+        load = Value(self, "load", buffer.dtype, (index,), floor, varying, buffer, *bounds)
         return self._placed(load, (buffer, len(buffer.stores), index, floor))
 
     def store(self, buffer: Buffer, index: Value | int, value: Value) -> None:
@@ -141,20 +158,20 @@ class Graph:
 
     @contextlib.contextmanager
     def steps(self, count: Value) -> Iterator[Value]:
-        """A loop of at most STEPS_AHEAD turns, and a parallel one before it.
+        """A loop of at most STEPS_AHEAD turns, and two parallel ones before it.
 
-        Whatever depends on the index and not on what earlier turns wrote, such as random numbers
-        and step sizes, goes in the parallel loop.
+        What depends on the index and not on what earlier turns wrote goes in those: in the first
+        if all runs share it, as they do a step size, and else in the second, like random numbers.
         """
-        bounds = self.constant(0), count.at_most(STEPS_AHEAD)
-        ahead = self._ahead = Scope("parallel", self.scope, self.scope.depth + 1, bounds)
+        outer, bounds = self.scope, (self.constant(0), count.at_most(STEPS_AHEAD))
+        self._ahead = [Scope("parallel", outer, outer.depth + n, bounds) for n in (1, 2)]
         with self._inside("loop", *bounds) as self._steps:
-            self._steps.depth += 1
-            index = self._counter(ahead, 0, STEPS_AHEAD)
-            self._made["carried", index] = self._counter(self._steps, 0, STEPS_AHEAD)
+            self._steps.depth += 2
+            counters = [self._counter(x, 0, STEPS_AHEAD) for x in (*self._ahead, self._steps)]
+            index = counters[0]
+            self._made.update({(index, counter.scope): counter for counter in counters})
             yield index
-        self.scope.items.insert(-1, ahead)
-        ahead.is_open, self._ahead = False, None
+        outer.items[-1:-1], self._ahead = self._ahead, []
 
     def branch(self, condition: Value) -> contextlib.AbstractContextManager[Scope]:
         """Statements that run if `condition` holds in any run."""
@@ -198,15 +215,9 @@ class Graph:
         scope.index = Value(self, "index", INDEX, (), scope, low=start, high=max(start, stop - 1))
         return scope.index
 
-    def _open_scopes(self) -> Iterator[Scope]:
-        scope: Scope | None = self.scope
-        while scope is not None:
-            yield scope
-            scope = scope.parent
-
     def _in_order(self) -> Scope:
         """The innermost scope out of which a read of changing memory cannot move."""
-        return next(scope for scope in self._open_scopes() if scope.kind != "parallel")
+        return next(scope for scope in self.scope.nest() if scope.kind != "parallel")
 
     def _placed(self, value: Value, key: Hashable = None) -> Value:
         key = key or (value.op, value.dtype, value.args, value.detail, value.scope)
@@ -214,8 +225,10 @@ class Graph:
             return made
         scope = max(value.scope, *(x.scope for x in value.args), key=_depth)
         if scope is not self.entry:  # what only a branch needs is not worth computing without it
-            branches = (each for each in self._open_scopes() if each.kind == "branch")
+            branches = (each for each in self.scope.nest() if each.kind == "branch")
             scope = max(scope, next(branches, scope), key=_depth)
+        if value.varying and scope in self._ahead:
+            scope = self._ahead[1]
         value.scope, value.args = scope, self._seen_from(scope, value.args)
         scope.items.append(value)
         self._made[key] = value
@@ -228,22 +241,44 @@ class Graph:
         return statement
 
     def _seen_from(self, scope: Scope, args: tuple[Value, ...]) -> tuple[Value, ...]:
-        return tuple(self._carried(x) if x.scope is self._ahead is not scope else x for x in args)
+        loop = scope if scope in self._ahead else self._steps
+        return tuple(self._carried(x, loop) if x.scope in self._ahead else x for x in args)
 
-    def _carried(self, value: Value) -> Value:
-        """A value that was computed ahead, as its own step reads it back."""
-        if ("carried", value) not in self._made:
-            ahead, steps = value.scope, self._steps
+    def _carried(self, value: Value, loop: Scope) -> Value:
+        """A value that was computed ahead, as the same turn of a later loop reads it back."""
+        ahead = value.scope
+        if loop is not ahead and (value, loop) not in self._made:
             assert ahead.index is not None
-            assert steps.index is not None
+            assert loop.index is not None
             ring = self.buffer("scratch", STEPS_AHEAD, value.dtype, value.varying)
             ring.stores.append(Value(self, "store", BOOL, (ahead.index, value), ahead, detail=ring))
             ahead.items += ring.stores
-            load = dataclasses.replace(value, op="load", args=(steps.index,), detail=ring)
-            load.scope = steps
-            steps.items.append(load)
-            self._made["carried", value] = load
-        return self._made["carried", value]
+            load = dataclasses.replace(
+                value, op="load", args=(loop.index,), scope=loop, detail=ring
+            )
+            loop.items.append(load)
+            self._made[value, loop] = load
+        return self._made.get((value, loop), value)
+
+    def _known_loads(self, buffer: Buffer, indices: tuple[Value, ...], floor: Scope) -> list[Value]:
+        """The entries at these indices, if all have been read already."""
+        found = (self._made.get((buffer, len(buffer.stores), i, floor)) for i in indices)
+        known = [value for value in found if value is not None and value.scope.is_open]
+        return known if len(known) == len(indices) else []
+
+    def _column(self, table: Buffer, index: Value) -> tuple[Buffer, Value]:
+        """For the entry at row·width + j of a table of few rows, a copy of column j, and the row."""
+        product, j = values.parts("add", index, 0)
+        row, width = values.parts("mul", product, 1)
+        if width <= 1 or row.low < 0 or row.high >= _FEW_ROWS:
+            return table, index
+        if (key := (table, j, width, row.high)) not in self._columns:
+            column = self._columns[key] = self.buffer("scratch", row.high + 1, table.dtype, False)
+            inner, self.scope = self.scope, self.entry
+            with self.loop(column.size) as i:
+                self.store(column, i, self.load(table, i * width + j))
+            self.scope, column.fixed, column.bounds = inner, True, table.bounds
+        return self._columns[key], row
 
     @contextlib.contextmanager
     def _inside(

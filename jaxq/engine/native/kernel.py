@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from jaxq.engine.native.arrays import (
 )
 from jaxq.engine.native.blocks import Block, Variable
 from jaxq.engine.native.frame import CHEAP, Frame
-from jaxq.engine.native.graph import STEPS_AHEAD, Arena, Buffer, Graph
+from jaxq.engine.native.graph import STEPS_AHEAD, Arena, Buffer, Graph, Scope
 from jaxq.engine.native.rules import RULES
 from jaxq.engine.native.values import INDEX, Value
 
@@ -48,13 +48,17 @@ class Layout:
 
 
 def build(
-    step: Block, observe: Block, owned: int, ones: Collection[int], runs: int, stops: int
+    step: Block,
+    observe: Block,
+    owned: int,
+    facts: Mapping[int, tuple[int, int]],
+    runs: int,
+    stops: int,
 ) -> tuple[Graph, Layout]:
     """For each stop in turn, take steps up to it, and then observe.
 
     Each block takes its shared inputs, the `owned` parameters of a run, its state, and the number
-    of steps done. The shared inputs are numbered through both blocks, and `ones` are those
-    that are known to equal 1.
+    of steps done. The shared inputs are numbered through both blocks, and `facts` bounds some.
     """
     graph, numbers, cut = Graph(runs), itertools.count(), -1 - len(step.outputs)
     kinds, shared = step.inputs[cut - owned : -1], {}
@@ -70,10 +74,11 @@ def build(
         used, inputs = before.used(), []
         for v in block.inputs[: cut - owned]:
             number = next(numbers)
-            if number in ones or v not in used:
+            if facts.get(number) == (1, 1) or v not in used:
                 inputs.append(scalar(graph.constant(1, v.dtype if v in used else INDEX)))
             else:
                 shared[number] = given("shared", v)
+                shared[number].bounds = facts.get(number)
                 inputs.append(stored(graph, shared[number], v.shape))
         frame = Frame(graph, RULES)
         return rest, [frame.cheap(x, CHEAP) for x in frame.evaluate(before, inputs + held(own))]
@@ -98,6 +103,7 @@ def build(
         with graph.loop((end - begin - 1 >> STEPS_AHEAD.bit_length() - 1) + 1) as block:
             first = begin + block * STEPS_AHEAD
             with graph.steps(end - first) as k:
+                steps = graph.scope
                 inputs = [*for_step, *held(state, owned), scalar(first + k)]
                 assign(
                     dict(zip(state, Frame(graph, RULES, state).evaluate(step, inputs), strict=True))
@@ -106,7 +112,17 @@ def build(
         for buffer, x in zip(records, Frame(graph, RULES).evaluate(observe, inputs), strict=True):
             _record(buffer, stop, x)
     assign(dict(zip(homes, held(state, owned), strict=True)))
+    _set_apart(graph, [*own, *homes], steps)
     return graph, Layout(runs, graph.sizes, shared, graph.tables, own, homes, records, times)
+
+
+def _set_apart(graph: Graph, buffers: Sequence[Buffer], steps: Scope) -> None:
+    """Where each run goes its own way in a table, keep its rows together, in one line of the cache."""
+    accesses = [x for x in graph.needed() if isinstance(x, Value) and x.op in ("load", "store")]
+    stepping = [x for x in accesses if steps in x.scope.nest()]
+    swept = {x.detail for x in stepping if not x.args[0].varying}
+    for buffer in set(buffers) & {x.detail for x in stepping} - swept:
+        buffer.apart = buffer.varying
 
 
 def _record(buffer: Buffer, stop: Value, x: Array) -> None:

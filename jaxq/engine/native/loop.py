@@ -20,6 +20,7 @@ from jaxq.engine.native.rules import EXPANSIONS
 from jaxq.engine.stage import Stage, Traced
 
 _RECORD_BYTES = 2**14  # of one run, in one call
+_Fact = tuple[int, tuple[int, int]]
 
 
 class NativeLoop:
@@ -41,14 +42,13 @@ class NativeLoop:
         given = [*zip(stepping.inputs, step.shared, strict=False)]
         given += zip(observing.inputs, observe.shared, strict=False)
         numbers = {n: blocks.numbers(x) for n, (v, x) in enumerate(given) if v in used}
-        # This one value is worth a compilation of its own, since a power of 1 needs no exp.
-        ones = frozenset(n for n, x in numbers.items() if x.shape == () and x == 1)
+        facts = _facts(numbers, {length for v in used for length in v.shape})
         self._observed = observing.outputs
         self._kinds = stepping.outputs
         self.stops = max(1, _RECORD_BYTES // max(16, sum(map(_bytes, self._observed))))
         runs = pack or _runs_in_a_pack(stepping, width, machine)
         self.text, self._function, self._layout = _compiled(
-            step.traced, observe.traced, ones, runs, self.stops
+            step.traced, observe.traced, facts, runs, self.stops
         )
         self._shared = _arena(1, self._layout.sizes["shared"])
         filled = [(buffer, numbers[v]) for v, buffer in self._layout.shared.items()]
@@ -97,11 +97,30 @@ def block_of(traced: Traced) -> Block:
 
 @functools.lru_cache(256)
 def _compiled(
-    step: Traced, observe: Traced, ones: frozenset[int], runs: int, stops: int
+    step: Traced, observe: Traced, facts: tuple[_Fact, ...], runs: int, stops: int
 ) -> tuple[str, Callable[..., None], kernel.Layout]:
-    graph, layout = kernel.build(block_of(step), block_of(observe), step.owned, ones, runs, stops)
+    graph, layout = kernel.build(
+        block_of(step), block_of(observe), step.owned, dict(facts), runs, stops
+    )
     text = Printer(graph, Machine.host()).text()
     return text, Machine.host().compile(text), layout
+
+
+def _facts(numbers: dict[int, np.ndarray], lengths: set[int]) -> tuple[_Fact, ...]:
+    """Bounds on the shared inputs that are worth a compilation of their own.
+
+    A power of 1 needs no exp, and a table of indices that are all in range needs no clamps. The
+    bound is the length of an axis, so that other tables of the same shape share the compilation.
+    """
+    facts = []
+    for number, x in numbers.items():
+        if x.shape == () and x == 1:
+            facts.append((number, (1, 1)))
+        elif x.size > 1 and x.dtype.kind == "i" and x.min() >= 0:
+            above = range(int(x.max()) + 1, np.iinfo(x.dtype).max)
+            if fitting := [length for length in lengths if length in above]:
+                facts.append((number, (0, min(fitting) - 1)))
+    return tuple(facts)
 
 
 def _runs_in_a_pack(step: Block, width: int, machine: Machine) -> int:
@@ -123,7 +142,10 @@ def _arena(count: int, size: int) -> np.ndarray:
 def _view(arena: np.ndarray, buffer: Buffer, size: int, runs: int) -> np.ndarray:
     """The start of a buffer, as [packs, runs, size]."""
     part = arena[:, buffer.offset :][:, : size * runs * buffer.stored_dtype.itemsize]
-    return part.view(buffer.stored_dtype).reshape(len(arena), size, runs).swapaxes(1, 2)
+    part = part.view(buffer.stored_dtype)
+    if buffer.apart:
+        return part.reshape(len(arena), runs, size)
+    return part.reshape(len(arena), size, runs).swapaxes(1, 2)
 
 
 def _put(arena: np.ndarray, buffer: Buffer, rows: np.ndarray, runs: int) -> None:

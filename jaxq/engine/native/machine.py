@@ -135,10 +135,14 @@ class Machine:
         module = llvm.parse_assembly(text)
         module.triple, module.data_layout = self.triple, str(target.target_data)
         module.verify()
-        options = llvm.create_pipeline_tuning_options(speed_level=1)
-        options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
-        passes = llvm.create_pass_builder(target, options)
-        passes.getModulePassManager().run(module, passes)
+        # The graph has done the rest, and LLVM's other passes would turn selects into branches.
+        if hasattr(llvm, "create_module_pass_manager"):  # llvmlite 0.44
+            passes, context = llvm.create_module_pass_manager(), []
+        else:
+            passes = llvm.create_new_module_pass_manager()
+            context = [llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options())]
+        passes.add_sroa_pass()
+        passes.run(module, *context)
         return module, target
 
 

@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxq.engine.native.assembly import Assembly, Register, literal
 from jaxq.engine.native.machine import Machine
 
 _PERMUTED = 8  # a shared table of up to this many registers is read by permutes
-_SELECTED = 16  # a run's own table of up to this many entries is read whole, and one is kept
 
 
 class Address(NamedTuple):
-    """Run r of turn t is at start + (indices[t, r] + steps[t])·width, plus r if width > 1.
+    """Run r of turn t is at start + (indices[t, r] + steps[t])·width + r·gap.
 
     `indices` has a lane for each turn and run, for each run, or one for all. The sum in brackets
-    lies within `reach`.
+    lies within `reach`. `row` holds the steps at which the same indices are read elsewhere.
     """
 
     start: Register
     width: int
+    gap: int
     indices: Register
     steps: list[int]
     runs: int
     reach: range
+    row: Collection[int]
 
     @property
     def span(self) -> int:
@@ -31,8 +33,8 @@ class Address(NamedTuple):
 
     @property
     def is_contiguous(self) -> bool:
-        first = self.steps[0]
-        return self.indices.lanes == 1 and self.steps == list(range(first, first + self.span))
+        in_order = self.steps == list(range(self.steps[0], self.steps[0] + self.span))
+        return in_order and self.indices.lanes == 1 and self.width == self.runs
 
 
 class Memory:
@@ -45,9 +47,8 @@ class Memory:
             x = code.load(self._pointer(address, 0), lanes)
         elif self._can_permute(address):
             x = self._permuted(address)
-        elif address.width > 1 and address.span == 1 and len(address.reach) <= _SELECTED:
-            rows = [code.load(code.offset(address.start, i * lanes), lanes) for i in address.reach]
-            x = self._chosen(rows, self._places(address), 0)
+        elif window := self._window(address):
+            x = self._transposed(address, window)
         else:
             x = code.vector([code.load(self._pointer(address, lane)) for lane in range(lanes)])
         return code.binary("icmp slt", x, 0) if is_flag else x
@@ -61,14 +62,40 @@ class Memory:
                 self.code.store(self._pointer(address, lane), self.code.lane(x, lane))
 
     def _pointer(self, address: Address, lane: int) -> Register:
-        code, (start, width, indices, steps, runs, _) = self.code, address
+        code, (start, width, gap, indices, steps, runs, *_) = self.code, address
         if indices.lanes > 1 and width > 1:
             index = code.lane(code.binary("mul", indices, width), lane % indices.lanes)
             index = code.cast("zext", index, "i64")
         else:
             index = code.cast("zext", code.lane(indices, lane % indices.lanes), "i64")
             index = code.binary("mul", index, width) if width > 1 else index
-        return code.offset(code.offset(start, index), steps[lane // runs] * width + lane % width)
+        return code.offset(
+            code.offset(start, index), steps[lane // runs] * width + lane % runs * gap
+        )
+
+    def _window(self, address: Address) -> range | None:
+        """Four neighbouring entries, of which this is one, if more than one is wanted."""
+        if address.span > 1 or address.width > 1 or address.runs < 4 or not _is_word(address):
+            return None
+        first = address.steps[0] - (address.steps[0] - min(address.row)) % 4
+        window = range(first, first + 4)
+        return window if sum(step in address.row for step in window) >= 2 else None
+
+    def _transposed(self, address: Address, window: range) -> Register:
+        """Each run's window takes one read. It may end in the padding that follows an arena."""
+        code, wanted = self.code, window.index(address.steps[0])
+        start = address._replace(steps=[window.start])
+        rows = [code.load(self._pointer(start, run), 4) for run in range(address.runs)]
+        a, b, c, d = (code.joined(rows[i::4]) for i in range(4))
+
+        def mixed(x: Register, y: Register, left: int, right: int, pairs: bool) -> Register:
+            order = [left, right, x.lanes + left, x.lanes + right]
+            order = order if pairs else [order[i] for i in (0, 2, 1, 3)]
+            return code.shuffle(x, [quad + i for quad in range(0, x.lanes, 4) for i in order], y)
+
+        half, odd = wanted & 2, 2 * (wanted & 1)
+        near, far = (mixed(x, y, half, half + 1, False) for x, y in ((a, b), (c, d)))
+        return mixed(near, far, odd, odd + 1, True)
 
     def _places(self, address: Address) -> Register:
         """Each lane's index, counted from the start of its reach."""
@@ -90,8 +117,8 @@ class Memory:
         lanes = self.machine.lanes
         return (
             self.machine.permute is not None
-            and address.width == 1
-            and address.start.element in ("i32*", "float*")
+            and address.gap == 0
+            and _is_word(address)
             and address.span * address.runs >= 4
             and len(address.reach) <= _PERMUTED * lanes
         )
@@ -106,8 +133,9 @@ class Memory:
             some = code.shuffle(places, [(first + n) % places.lanes for n in range(size)])
             options = [code.call(self.machine.permute, row, row, some) for row in table]
             parts.append(self._chosen(options, some, size.bit_length() - 1))
-        while len(parts) > 1:
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [code.shuffle(a, range(2 * a.lanes), b) for a, b in pairs]
-        whole = code.shuffle(parts[0], range(places.lanes))
+        whole = code.shuffle(code.joined(parts), range(places.lanes))
         return code.cast("bitcast", whole, address.start.element[:-1])
+
+
+def _is_word(address: Address) -> bool:
+    return address.start.element in ("i32*", "float*")

@@ -5,6 +5,7 @@ A register holds `span` turns of a loop, and within each turn all the runs if th
 
 from __future__ import annotations
 
+import collections
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxq.engine.native.assembly import Assembly, Register, element_type, litera
 from jaxq.engine.native.graph import ALIGNMENT, Buffer, Graph, Scope
 from jaxq.engine.native.machine import Machine
 from jaxq.engine.native.memory import Address, Memory
-from jaxq.engine.native.values import BOOL, INDEX, Value
+from jaxq.engine.native.values import BOOL, INDEX, Value, parts
 
 ARENAS = ("shared", "call", "pack", "records", "scratch")
 _UNROLLED = 400  # the most statements to write out in place of a loop
@@ -53,17 +54,26 @@ class Printer:
         self._memory, self._needed = Memory(self.code, machine), graph.needed()
         self._printed: dict[Value, Printed] = {}
         self._stack: dict[Buffer, Register] = {}
+        self._rows: dict[tuple[Buffer, Value], set[int]] = collections.defaultdict(set)
         self._exit = ""
+        for item in self._needed:
+            if isinstance(item, Value) and item.op == "load":
+                buffer, index, constant = _place(item)
+                self._rows[buffer, index].add(constant)
 
     def text(self) -> str:
         self._items(self.graph.entry)
         arguments = ", ".join(f"i8* noalias align {ALIGNMENT} %{arena}" for arena in ARENAS)
-        stack = []
-        for buffer, pointer in self._stack.items():
-            count = buffer.size * self._runs(buffer.varying) + self.machine.lanes
-            stack.append(f"{pointer.name} = alloca {pointer.element[:-1]}, i32 {count}, align 64")
         head = f"define internal void @pack({arguments}) noinline nounwind #0 {{"
-        lines = [*self.code.declarations, head, "body:", *stack, *self.code.lines, "ret void", "}"]
+        lines = [
+            *self.code.declarations,
+            head,
+            "body:",
+            *self.code.allocations,
+            *self.code.lines,
+            "ret void",
+            "}",
+        ]
         return "\n".join(lines)
 
     def _items(self, scope: Scope) -> None:
@@ -148,7 +158,8 @@ class Printer:
         code, x, element = self.code, args[0], element_type(value.dtype)
         match value.op:
             case "select":
-                return code.select(*args)
+                test = value.args[0].args
+                return code.select(x, *args[1:], bool(test) and test[0].dtype == value.dtype)
             case "neg":
                 return code.pure(f"fneg {x}", element, x.lanes)
             case "bitcast":
@@ -169,24 +180,34 @@ class Printer:
         return code.binary(instruction, *args)
 
     def _address(self, access: Value) -> Address:
-        buffer, index, constant = access.detail, access.args[0], 0
-        assert isinstance(buffer, Buffer)
-        if index.op == "add" and index.args[1].known is not None and index.args[0].low >= 0:
-            index, constant = index.args[0], index.args[1].low
+        buffer, index, constant = _place(access)
         pointer = element_type(buffer.stored_dtype) + "*"
         if buffer.arena == "stack":
-            start = self._stack.setdefault(buffer, Register(f"%s{len(self._stack)}", pointer))
+            if buffer not in self._stack:  # with room for a register's read of its end
+                count = buffer.size * self._runs(buffer.varying) + self.machine.lanes
+                self._stack[buffer] = self.code.stack(pointer[:-1], count)
+            start = self._stack[buffer]
         else:
             start = self.code.offset(Register(f"%{buffer.arena}", "i8*"), buffer.offset)
             start = self.code.cast("bitcast", start, pointer)
-        printed, width = self._find(index), self._runs(buffer.varying)
+        printed, width = self._find(index), self._runs(buffer.varying and not buffer.apart)
+        gap = buffer.size if buffer.apart else int(buffer.varying)
         runs = self._runs(buffer.varying or index.varying)
         if printed.span > 1 and not printed.stride:
             indices, steps = self._wide(index, printed.span, runs), [0] * printed.span
         else:
             indices, steps = printed.register, [printed.stride * n for n in range(printed.span)]
         reach = range(max(0, index.low + constant), min(buffer.size, index.high + constant + 1))
-        return Address(start, width, indices, [constant + n for n in steps], runs, reach)
+        return Address(
+            start,
+            width,
+            gap,
+            indices,
+            [constant + n for n in steps],
+            runs,
+            reach,
+            self._rows[buffer, index],
+        )
 
     def _find(self, value: Value) -> Printed:
         if value.op == "constant":
@@ -207,6 +228,15 @@ class Printer:
 
     def _runs(self, varying: bool) -> int:
         return self.graph.runs if varying else 1
+
+
+def _place(access: Value) -> tuple[Buffer, Value, int]:
+    """The buffer, and the index as a value that is not negative plus a constant."""
+    assert isinstance(access.detail, Buffer)
+    index, constant = parts("add", access.args[0], 0)
+    return (
+        (access.detail, index, constant) if index.low >= 0 else (access.detail, access.args[0], 0)
+    )
 
 
 def _spread(register: Register, own: int, span: int, runs: int) -> list[int]:

@@ -133,6 +133,13 @@ def pick(index: Value, options: Sequence[Value]) -> Value:
     return where(index < half, pick(index, options[:half]), pick(index - half, options[half:]))
 
 
+def parts(op: str, value: Value, neutral: int) -> tuple[Value, int]:
+    """The x and the constant of which an integer is the sum or the product."""
+    if value.op == op and value.args[1].known is not None:
+        return value.args[0], value.args[1].low
+    return value, neutral
+
+
 @functools.cache
 def limits(dtype: np.dtype) -> tuple[int, int]:
     return (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (0, 1)
