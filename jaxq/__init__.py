@@ -4,7 +4,7 @@ from jaxq import mdps, plot, theory
 from jaxq._version import __version__
 from jaxq.comparison import Comparison, compare
 from jaxq.convex import convex_q_learning
-from jaxq.engine import Interrupted, Record, Result, load_result, replay_keys, run, sweep
+from jaxq.engine import Interrupted, Record, Result, load_result, replay_keys, run, simulate, sweep
 from jaxq.mdps import MDP, solve
 from jaxq.qlearning import (
     MLP,
@@ -93,6 +93,7 @@ __all__ = [
     "replay_keys",
     "root_finding",
     "run",
+    "simulate",
     "solve",
     "sweep",
     "theory",

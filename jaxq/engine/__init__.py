@@ -3,6 +3,16 @@
 from jaxq.engine.api import Interrupted, run, sweep
 from jaxq.engine.record import Record
 from jaxq.engine.result import Result, load_result
+from jaxq.engine.simulation import simulate
 from jaxq.engine.streams import replay_keys
 
-__all__ = ["Interrupted", "Record", "Result", "load_result", "replay_keys", "run", "sweep"]
+__all__ = [
+    "Interrupted",
+    "Record",
+    "Result",
+    "load_result",
+    "replay_keys",
+    "run",
+    "simulate",
+    "sweep",
+]

@@ -117,12 +117,12 @@ def _execute(
     if is_traced(grid.learners, jax.device_put(0)):
         raise TypeError(
             "run and sweep drive compiled loops from the host, so they cannot be called under jit "
-            "or vmap. There, scan learner.step yourself."
+            "or vmap. There, use jaxq.simulate."
         )
     steps, runs = _checks.count("steps", steps), _checks.count("runs", runs)
     choice.check(engine)
     seed, record = streams.check_seed(seed), as_record(record)
-    times = np.zeros(0, np.int64) if record is None else record._times(steps)
+    times = np.zeros(0, np.int64) if record is None else record.times(steps)
     observers: list[Any] = [record._observers(each) if record else {} for each in grid.learners]
     hardware, hosts = Hardware.of(devices), Hosts.all() if devices is None else Hosts()
     programs = [Program(family, observers, runs, seed, hardware) for family in families(grid)]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Literal, get_args
 
 from jaxq.engine.hardware import Hardware
-from jaxq.engine.native import NativeLoop, Unsupported
+from jaxq.engine.native import NativeLoop, Unsupported, suits_xla
 from jaxq.engine.stage import Loop, Stage
 from jaxq.engine.xla import XlaLoop
 
@@ -31,15 +32,25 @@ def compiled(
     One that runs only `once` is not worth the longer compilation that several runs to a register
     would take.
     """
+    if engine == "xla" or (engine is None and not hardware.is_cpu):
+        return XlaLoop(step, observe, width, hardware)
     try:
-        if engine != "xla" and not hardware.is_cpu:
+        if not hardware.is_cpu:
             raise Unsupported("devices other than a CPU")
-        if engine != "xla":
-            return NativeLoop(step, observe, 1 if once else width)
+        if engine == "native" or not suits_xla(step, width):
+            return NativeLoop(step, observe, width, pack=1 if once else None)
     except Unsupported as error:
         if engine == "native":
-            raise Unsupported(
-                f"The native engine cannot compile this learner: it does not support {error}. "
-                "Leave out engine=, and XLA will run it."
+            raise NotImplementedError(
+                f"The native engine does not support {error}. Leave out engine=, and XLA will run "
+                "this learner."
             ) from error
+    except Exception as error:  # a newer JAX may write a primitive in a form that no rule expects
+        if engine == "native":
+            raise
+        warnings.warn(
+            f"The native engine failed to compile this learner ({error!r}), so XLA runs it, more "
+            "slowly. Pass engine='native' to see where, or engine='xla' to skip the attempt.",
+            stacklevel=2,
+        )
     return XlaLoop(step, observe, width, hardware)

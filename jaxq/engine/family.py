@@ -68,7 +68,7 @@ class Grid:
 
 def _values(name: str, values: Any) -> list[Any]:
     if is_traced(values):
-        raise TypeError("sweep cannot be called under jit or vmap. Scan learner.step there.")
+        raise TypeError("sweep cannot be called under jit or vmap. Use jaxq.simulate there.")
     if isinstance(values, np.ndarray | jax.Array) and values.ndim:
         values = list(np.asarray(values))
     if isinstance(values, str | Mapping | set) or not np.iterable(values):

@@ -68,8 +68,11 @@ class Record:
         if self._at == []:
             raise ValueError("at is empty: list the steps at which to record.")
 
-    def _times(self, steps: int) -> np.ndarray:
-        """Only the last depends on `steps`, so a longer run extends a shorter one's records."""
+    def times(self, steps: int) -> np.ndarray:
+        """The steps at which a run of this length records.
+
+        Only the last depends on `steps`, so a longer run extends a shorter one's records.
+        """
         if self._at is not None:
             if max(self._at) > steps:
                 raise ValueError(

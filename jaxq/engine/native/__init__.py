@@ -6,6 +6,6 @@ walks a block and applies the `rules`, which turn `arrays` into the `values` of 
 """
 
 from jaxq.engine.native.graph import Unsupported
-from jaxq.engine.native.loop import NativeLoop
+from jaxq.engine.native.host import NativeLoop, suits_xla
 
-__all__ = ["NativeLoop", "Unsupported"]
+__all__ = ["NativeLoop", "Unsupported", "suits_xla"]

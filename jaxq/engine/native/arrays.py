@@ -101,7 +101,7 @@ def scalar(value: Value) -> Array:
     return listed(value.graph, (), value.dtype, [value])
 
 
-def stored(graph: Graph, buffer: Buffer, shape: Shape) -> Array:
+def stored(graph: Graph, buffer: Buffer, shape: Shape, *, lazily: bool = False) -> Array:
     """What a buffer holds. A short array is read at once, so that later writes leave it alone."""
 
     def read(index: Index) -> Value:
@@ -109,7 +109,7 @@ def stored(graph: Graph, buffer: Buffer, shape: Shape) -> Array:
 
     sources = frozenset(() if buffer.fixed else [buffer])
     array = Array(graph, shape, buffer.dtype, read, buffer.varying, 0, sources, buffer=buffer)
-    if array.is_short and not buffer.fixed:
+    if array.is_short and not (buffer.fixed or lazily):
         return listed(graph, shape, buffer.dtype, array.entries())
     return array
 
@@ -176,7 +176,7 @@ def copied(array: Array) -> Array:
     """The array in a new buffer."""
     buffer = allocate(array.graph, array.size, array.dtype, array.varying)
     assign({buffer: array})
-    return stored(array.graph, buffer, array.shape)
+    return stored(array.graph, buffer, array.shape, lazily=True)
 
 
 def assign(moves: dict[Buffer, Array], mask: Value | None = None) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import itertools
+import operator
 import struct
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -12,6 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 _FLOATS = {4: "float", 8: "double"}
+_FOLDED = {
+    "add": operator.add,
+    "mul": operator.mul,
+}  # LLVM keeps in registers only what has a constant address
 
 
 class Register(NamedTuple):
@@ -70,6 +75,8 @@ class Assembly:
 
     def binary(self, op: str, a: Register, b: Register | int) -> Register:
         b = b if isinstance(b, Register) else literal([b] * a.lanes, a.element)
+        if op in _FOLDED and a.name.isdigit() and b.name.isdigit():
+            return literal([_FOLDED[op](int(a.name), int(b.name))], a.element)
         return self.pure(f"{op} {a}, {b.name}", "i1" if "cmp " in op else a.element, a.lanes)
 
     def select(
@@ -87,6 +94,8 @@ class Assembly:
         lanes = lanes or x.lanes
         if (x.element, x.lanes) == (element, lanes):
             return x
+        if op == "zext" and x.name.isdigit():
+            return x._replace(element=element)
         return self.pure(f"{op} {x} to {vector_type(element, lanes)}", element, lanes)
 
     def call(self, function: str, like: Register, *args: Register) -> Register:
@@ -106,7 +115,9 @@ class Assembly:
 
     def stack(self, element: str, count: int) -> Register:
         pointer = Register(f"%s{len(self.allocations)}", element + "*")
-        self.allocations.append(f"{pointer.name} = alloca {element}, i32 {count}, align 64")
+        array, kind = f"{pointer.name}.array", f"[{count} x {element}]"
+        self.allocations.append(f"{array} = alloca {kind}, align 64")
+        self.allocations.append(f"{pointer.name} = bitcast {kind}* {array} to {pointer.element}")
         return pointer
 
     def vector(self, scalars: list[Register]) -> Register:

@@ -51,7 +51,9 @@ class Frame:
 
     def cheap(self, array: Array, cost: int = 0) -> Array:
         """The array in a form that takes at most `cost` operations to read."""
-        return copied(array) if array.cost > cost or array.write else array
+        in_loop = any(kind.size > SHORT for kind in self.results)
+        scattered = in_loop and 1 < array.size <= SHORT and array.buffer is None  # over registers
+        return copied(array) if array.cost > cost or array.write or scattered else array
 
     def reusable(self, array: Array, others: Iterable[Array], varying: bool) -> Buffer | None:
         """A buffer that the array reads, and can be written over: only it still needs that."""

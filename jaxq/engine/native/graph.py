@@ -20,7 +20,7 @@ from jaxq.engine.native.values import BOOL, INDEX, Value
 Arena = Literal["shared", "call", "pack", "records", "scratch", "stack"]
 ALIGNMENT = 64
 STEPS_AHEAD = 32
-_FEW_ROWS = 64  # a column this short fits in registers
+_FEW_ROWS = 16  # a column this short fits in a register or two
 
 
 class Unsupported(NotImplementedError):

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from jaxq.engine.native.assembly import Assembly, Register, literal
 from jaxq.engine.native.machine import Machine
 
-_PERMUTED = 8  # a shared table of up to this many registers is read by permutes
+WINDOW = 4  # neighbouring entries of a table that one read fetches
+_PERMUTED = 6  # a shared table of up to this many registers is read by permutes
 
 
 class Address(NamedTuple):
@@ -45,10 +46,10 @@ class Memory:
         code, lanes = self.code, address.span * address.runs
         if address.is_contiguous:
             x = code.load(self._pointer(address, 0), lanes)
-        elif self._can_permute(address):
+        elif self._can_permute(address, 2 if self._has_rows(address) else _PERMUTED):
             x = self._permuted(address)
-        elif window := self._window(address):
-            x = self._transposed(address, window)
+        elif self._has_rows(address):
+            x = code.joined([self._transposed(address, step) for step in address.steps])
         else:
             x = code.vector([code.load(self._pointer(address, lane)) for lane in range(lanes)])
         return code.binary("icmp slt", x, 0) if is_flag else x
@@ -73,19 +74,18 @@ class Memory:
             code.offset(start, index), steps[lane // runs] * width + lane % runs * gap
         )
 
-    def _window(self, address: Address) -> range | None:
-        """Four neighbouring entries, of which this is one, if more than one is wanted."""
-        if address.span > 1 or address.width > 1 or address.runs < 4 or not _is_word(address):
-            return None
-        first = address.steps[0] - (address.steps[0] - min(address.row)) % 4
-        window = range(first, first + 4)
-        return window if sum(step in address.row for step in window) >= 2 else None
+    def _has_rows(self, address: Address) -> bool:
+        """Whether each run reads several neighbouring entries."""
+        wanted = {*address.row, *address.steps}
+        neighbours = sum(step in wanted for step in _window(address, address.steps[0]))
+        by_run = address.indices.lanes == address.runs >= WINDOW
+        return by_run and address.width == 1 and _is_word(address) and neighbours > 1
 
-    def _transposed(self, address: Address, window: range) -> Register:
+    def _transposed(self, address: Address, step: int) -> Register:
         """Each run's window takes one read. It may end in the padding that follows an arena."""
-        code, wanted = self.code, window.index(address.steps[0])
-        start = address._replace(steps=[window.start])
-        rows = [code.load(self._pointer(start, run), 4) for run in range(address.runs)]
+        code, window = self.code, _window(address, step)
+        start, wanted = address._replace(steps=[window.start]), window.index(step)
+        rows = [code.load(self._pointer(start, run), WINDOW) for run in range(address.runs)]
         a, b, c, d = (code.joined(rows[i::4]) for i in range(4))
 
         def mixed(x: Register, y: Register, left: int, right: int, pairs: bool) -> Register:
@@ -113,14 +113,14 @@ class Memory:
         fewer = [self.code.select(odd, b, a) for a, b in pairs] + options[len(options) & ~1 :]
         return self._chosen(fewer, places, bit + 1)
 
-    def _can_permute(self, address: Address) -> bool:
+    def _can_permute(self, address: Address, registers: int) -> bool:
         lanes = self.machine.lanes
         return (
             self.machine.permute is not None
             and address.gap == 0
             and _is_word(address)
             and address.span * address.runs >= 4
-            and len(address.reach) <= _PERMUTED * lanes
+            and len(address.reach) <= registers * lanes
         )
 
     def _permuted(self, address: Address) -> Register:
@@ -135,6 +135,11 @@ class Memory:
             parts.append(self._chosen(options, some, size.bit_length() - 1))
         whole = code.shuffle(code.joined(parts), range(places.lanes))
         return code.cast("bitcast", whole, address.start.element[:-1])
+
+
+def _window(address: Address, step: int) -> range:
+    first = step - (step - min(*address.row, *address.steps)) % WINDOW
+    return range(first, first + WINDOW)
 
 
 def _is_word(address: Address) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxq.engine.native.assembly import Assembly, Register, element_type, literal
 from jaxq.engine.native.graph import ALIGNMENT, Buffer, Graph, Scope
 from jaxq.engine.native.machine import Machine
-from jaxq.engine.native.memory import Address, Memory
+from jaxq.engine.native.memory import WINDOW, Address, Memory
 from jaxq.engine.native.values import BOOL, INDEX, Value, parts
 
 ARENAS = ("shared", "call", "pack", "records", "scratch")
@@ -111,18 +111,15 @@ class Printer:
         span, (start, stop) = 1, scope.bounds
         if scope.kind == "parallel" and len(values) == len(body):
             varying = any(x.varying for value in values for x in (value, *value.args))
-            span = max(1, self.machine.lanes // self._runs(varying))
+            gathers = stop.known and any(x.op == "load" and x.args[0].varying for x in values)
+            span = max(WINDOW if gathers else 1, self.machine.lanes // self._runs(varying))
         if start.known is None or stop.known is None:
             # Only the loop ahead of the steps is parallel with such bounds, and it may overshoot.
             span *= 2 if scope.kind == "parallel" and span > 1 else 1
             with self.code.loop(self._wide(start), self._wide(stop), span) as index:
                 return turns(index, span)
         done, count = start.low, (stop.low - start.low) // span
-        if (
-            len(values) < len(body)
-            or scope.kind == "loop"
-            or count > min(4, _UNROLLED // len(body))
-        ):
+        if count > min(8 if scope.kind == "parallel" else 4, _UNROLLED // self._length(scope)):
             done += count * span
             with self.code.loop(self._wide(start), literal([done]), span) as index:
                 turns(index, span)
@@ -131,6 +128,11 @@ class Printer:
             turns(literal([done]), span)
             done += span
         return None
+
+    def _length(self, scope: Scope) -> int:
+        """About how many statements a turn of a loop is printed as."""
+        items = filter(self._needed.__contains__, scope.items)
+        return sum(4 * self._length(x) if isinstance(x, Scope) else 1 for x in items)
 
     def _value(self, value: Value) -> Printed:
         if value.op == "load":

@@ -88,7 +88,7 @@ def _broadcast_in_dim(
 
 def _repeatable(frame: Frame, x: Array) -> Array:
     """Stored, if it costs anything, or is a part of a buffer that it would keep from being reused."""
-    return frame.cheap(x, -1 if x.crossed else 0)
+    return frame.cheap(x, -1 if x.crossed or x.patches else 0)
 
 
 def _slice(
@@ -166,7 +166,8 @@ def _iota(frame: Frame, dimension: int, **_: object) -> Array:
 def _random_wrap(frame: Frame, words: Array, **_: object) -> Array:
     def read(index: Index) -> Value:
         high, low = (words.read((*index, frame.graph.constant(i))) for i in (0, 1))
-        return high.astype(np.uint64) << 32 | low.astype(np.uint64)
+        halves = high.astype(np.uint64) << 32, low.astype(np.uint64)
+        return frame.graph.apply("or", halves[0].dtype, *halves, detail=(high, low))
 
     return derived(words.shape[:-1], np.dtype(np.uint64), read, [words], cost=2)
 
@@ -174,6 +175,8 @@ def _random_wrap(frame: Frame, words: Array, **_: object) -> Array:
 def _random_unwrap(frame: Frame, keys: Array) -> Array:
     def read(index: Index) -> Value:
         key = keys.read(index[:-1])
+        if isinstance(key.detail, tuple):  # it was just put together from these
+            return pick(index[-1], key.detail)
         return pick(index[-1], [(key >> 32).astype(np.uint32), key.astype(np.uint32)])
 
     return derived((*keys.shape, 2), np.dtype(np.uint32), read, [keys], cost=1)

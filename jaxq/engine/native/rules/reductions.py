@@ -61,7 +61,7 @@ class Fold:
             cost = 2 * math.prod(self.over)
             return derived(self.shape, dtype, self._in_turn, self.operands, cost=cost)
         result = allocate(graph, math.prod(self.shape), dtype, self.varying)
-        if along_result and self.shape[-1] >= SHORT:
+        if along_result and self.shape[-1] > 1:
             totals = self._by_strips(graph, rows)
         else:
             indices = for_each(graph, self.shape, parallel=False)
@@ -92,8 +92,9 @@ class Fold:
     def _by_strips(self, graph: Graph, rows: int) -> Iterator[tuple[Index, Value]]:
         """Totals for a strip of the last axis at a time, in several `rows` that share their reads."""
         *outer, height, width = (1, *self.shape)[-max(2, len(self.shape)) :]
+        widest = max(2, 2 * STRIP // graph.runs) if self.varying else STRIP
         for batch in for_each(graph, outer, parallel=False):
-            for left, size in strips(graph, width, STRIP if rows == 1 else 3 * STRIP // 4):
+            for left, size in strips(graph, width, widest if rows == 1 else 3 * widest // 4):
                 for top, count in strips(graph, height, rows):
                     heads = [(*batch, top + row)[: len(self.shape) - 1] for row in range(count)]
                     strip = {head: Totals(self.nothing, size, self.varying) for head in heads}

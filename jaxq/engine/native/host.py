@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxq.engine.native import blocks, kernel
-from jaxq.engine.native.arrays import SHORT
+from jaxq.engine.native import blocks, kernel, tuning
 from jaxq.engine.native.blocks import Block, Variable
 from jaxq.engine.native.graph import ALIGNMENT, Buffer
 from jaxq.engine.native.machine import Machine
@@ -20,7 +18,6 @@ from jaxq.engine.native.rules import EXPANSIONS
 from jaxq.engine.stage import Stage, Traced
 
 _RECORD_BYTES = 2**14  # of one run, in one call
-_Fact = tuple[int, tuple[int, int]]
 
 
 class NativeLoop:
@@ -42,11 +39,11 @@ class NativeLoop:
         given = [*zip(stepping.inputs, step.shared, strict=False)]
         given += zip(observing.inputs, observe.shared, strict=False)
         numbers = {n: blocks.numbers(x) for n, (v, x) in enumerate(given) if v in used}
-        facts = _facts(numbers, {length for v in used for length in v.shape})
+        facts = tuning.facts(numbers, {length for v in used for length in v.shape})
         self._observed = observing.outputs
         self._kinds = stepping.outputs
         self.stops = max(1, _RECORD_BYTES // max(16, sum(map(_bytes, self._observed))))
-        runs = pack or _runs_in_a_pack(stepping, width, machine)
+        runs = pack or tuning.runs_in_a_pack(stepping, width, machine.lanes)
         self.text, self._function, self._layout = _compiled(
             step.traced, observe.traced, facts, runs, self.stops
         )
@@ -90,6 +87,11 @@ class NativeTile:
         return rows[: self._count].astype(buffer.dtype, copy=False)
 
 
+def suits_xla(step: Stage, width: int) -> bool:
+    """Whether XLA would be the faster, for tiles of `width` runs."""
+    return tuning.suits_xla(block_of(step.traced), width)
+
+
 @functools.lru_cache(256)
 def block_of(traced: Traced) -> Block:
     return blocks.flatten(traced.jaxpr, EXPANSIONS, closed=False)
@@ -97,36 +99,13 @@ def block_of(traced: Traced) -> Block:
 
 @functools.lru_cache(256)
 def _compiled(
-    step: Traced, observe: Traced, facts: tuple[_Fact, ...], runs: int, stops: int
+    step: Traced, observe: Traced, facts: tuple[tuning.Fact, ...], runs: int, stops: int
 ) -> tuple[str, Callable[..., None], kernel.Layout]:
     graph, layout = kernel.build(
         block_of(step), block_of(observe), step.owned, dict(facts), runs, stops
     )
     text = Printer(graph, Machine.host()).text()
     return text, Machine.host().compile(text), layout
-
-
-def _facts(numbers: dict[int, np.ndarray], lengths: set[int]) -> tuple[_Fact, ...]:
-    """Bounds on the shared inputs that are worth a compilation of their own.
-
-    A power of 1 needs no exp, and a table of indices that are all in range needs no clamps. The
-    bound is the length of an axis, so that other tables of the same shape share the compilation.
-    """
-    facts = []
-    for number, x in numbers.items():
-        if x.shape == () and x == 1:
-            facts.append((number, (1, 1)))
-        elif x.size > 1 and x.dtype.kind == "i" and x.min() >= 0:
-            above = range(int(x.max()) + 1, np.iinfo(x.dtype).max)
-            if fitting := [length for length in lengths if length in above]:
-                facts.append((number, (0, min(fitting) - 1)))
-    return tuple(facts)
-
-
-def _runs_in_a_pack(step: Block, width: int, machine: Machine) -> int:
-    if "W" in os.environ and width > 1:
-        return int(os.environ["W"])
-    return 1 if width <= 2 else min(16, 1 << (width - 1).bit_length())
 
 
 def _bytes(kind: Variable) -> int:
