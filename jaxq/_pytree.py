@@ -69,9 +69,18 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_tracing() -> bool:
+    """Whether this call is inside `jit`, `scan` or their like."""
+    return is_traced(jax.device_put(0))
+
+
 def namespace(*trees: Any) -> Any:
-    """NumPy for concrete input, which keeps float64 and starts no backend; else `jax.numpy`."""
-    return jax.numpy if is_traced(*trees) else np
+    """NumPy for concrete input, which keeps float64 and starts no backend; else `jax.numpy`.
+
+    While JAX traces, its own arrays are not concrete: whatever is computed from them is a tracer.
+    """
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    return jax.numpy if is_traced(arrays) or (arrays and is_tracing()) else np
 
 
 class Function(Node):
@@ -83,7 +92,10 @@ class Function(Node):
     function: Callable[..., Any] = static()
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+        # A GPU's default precision for products drops digits that 1/(1−γ) then magnifies.
+        chosen = jax.config.values["jax_default_matmul_precision"]
+        with jax.default_matmul_precision(chosen or "highest"):
+            return self.function(*args)
 
     def __repr__(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)

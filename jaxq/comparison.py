@@ -165,7 +165,7 @@ def compare(
         label: _learner(label, method, mdp, measure, q=q, policy=policy, theta0=theta0)
         for label, method in _labelled(methods).items()
     }
-    times = Record(measure, per_decade=_PER_DECADE)._times(steps)
+    times = Record(measure, per_decade=_PER_DECADE).times(steps)
     times = times[times >= min(100, steps // 100)]
     options: dict[str, Any] = {"runs": runs, "seed": seed, "progress": progress}
     found = Comparison({}, {}, {}, times, measure)

@@ -33,21 +33,21 @@ def budget(learner: QLearner) -> Budget:
     if mdp.probabilities.shape[-1] > 1 and not isinstance(learner.rule, Zap):
         # A scalar gain grows with the horizon, and so does the noise that it has to average out.
         ample = max(ample, 5e4 * horizon(mdp.discount))
-    runs = MOST_RUNS if ample * step_seconds(learner, MOST_RUNS) <= SECONDS else FEWEST_RUNS
-    steps = min(ample, SECONDS / step_seconds(learner, runs))
-    return Budget(_round(steps), runs, _round(300 * mdp.num_pairs))
+    affordable = SECONDS / step_seconds(learner)
+    runs = MOST_RUNS if ample * MOST_RUNS <= affordable else FEWEST_RUNS
+    return Budget(_round(min(ample, affordable / runs)), runs, _round(300 * mdp.num_pairs))
 
 
-def step_seconds(learner: QLearner, runs: int) -> float:
-    """A rough model of the time that one step of all the runs takes on one CPU core."""
+def step_seconds(learner: QLearner) -> float:
+    """Roughly, from the entries that a step sweeps. Zap on a large table would else take days."""
     d, rule, table = learner.q.dimension, learner.rule, learner.q.traits(None).tabular
     if isinstance(rule, Zap | PolSA):
-        each = d * d * (0.0006 if d < 1000 else 0.002)  # a large matrix does not fit in the cache
-    elif not (table and isinstance(rule, Watkins | RobbinsMonro | Speedy | GQ)):
-        each = 3 + 0.012 * d
+        entries = d * d
+    elif table and isinstance(rule, Watkins | RobbinsMonro | Speedy | GQ):
+        entries = d * isinstance(learner.target, Relative | Traces | Regularized)
     else:
-        each = 0.0015 * d * isinstance(learner.target, Relative | Traces | Regularized)
-    return 1e-6 * (2 + runs * (0.1 + each))
+        entries = 10 * d
+    return 3e-8 + 3e-10 * entries
 
 
 def _round(steps: float) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from jaxq.cli._report import Report, Saver, as_options, counted, number, state_t
 from jaxq.cli._solve import objective
 from jaxq.convex import convex_q_learning
 from jaxq.engine import Interrupted, Result, run, sweep
+from jaxq.engine.checkpoint import stored_runs
 from jaxq.plot._style import MOST_SERIES
 from jaxq.qlearning import q_learning
 from jaxq.qlearning.learner import QLearner
@@ -69,7 +71,7 @@ def learn(options: argparse.Namespace) -> Report:
     data = model.data(judge.average) | {
         "algorithm": options.algorithm,
         "learner": result.labels["learner"],
-        **{name: getattr(result, name) for name in ("steps", "runs", "seed", "seconds")},
+        **{name: getattr(result, name) for name in ("steps", "runs", "seed", "seconds", "engine")},
         "time_limit": learners.mdp.time_limit,
         "steps_done": result.steps_done.min(),
         "interrupted": interrupted,
@@ -112,7 +114,7 @@ def _sizes(options: argparse.Namespace, learner: QLearner) -> dict[str, int]:
     if options.steps is None and default.steps < default.needed:
         need = f"A model of this size needs {default.needed:,} steps or more"
         if 100 * default.steps < default.needed and options.algorithm != "watkins":
-            hours = default.needed * step_seconds(learner, 1) / 3600
+            hours = default.needed * step_seconds(learner) / 3600
             raise ValueError(
                 f"{need}, which would take {options.algorithm} some {hours:,.1f} hours a run. "
                 "Use --algorithm watkins, or give --steps to go ahead."
@@ -121,7 +123,8 @@ def _sizes(options: argparse.Namespace, learner: QLearner) -> dict[str, int]:
     steps = options.steps or default.steps
     if (options.average_from or 0) >= steps:
         tell(f"warning: Nothing is averaged, since the run ends at step {steps:,}.")
-    return {"steps": steps, "runs": options.runs or default.runs}
+    begun = options.checkpoint and stored_runs(Path(options.checkpoint).expanduser())
+    return {"steps": steps, "runs": options.runs or begun or default.runs}
 
 
 def _how_to_go_on(options: argparse.Namespace) -> str:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxq import _checks
-from jaxq._pytree import is_traced
+from jaxq._pytree import is_traced, is_tracing
 from jaxq.engine import choice, identity, protocol, streams
 from jaxq.engine.checkpoint import Checkpoint, claim
 from jaxq.engine.choice import Engine
@@ -114,7 +114,7 @@ def _execute(
     devices: Any,
     engine: Engine | None,
 ) -> Result:
-    if is_traced(grid.learners, jax.device_put(0)):
+    if is_traced(grid.learners) or is_tracing():
         raise TypeError(
             "run and sweep drive compiled loops from the host, so they cannot be called under jit "
             "or vmap. There, use jaxq.simulate."

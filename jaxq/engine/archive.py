@@ -17,20 +17,27 @@ from jaxq._files import atomic_write
 from jaxq._version import __version__
 from jaxq.engine.hardware import gibibytes, host_memory
 
+NEWEST_FORMAT = 2
+_ADDED_TYPE = 2  # NumPy's mark of a type that another package defines
+
 
 def library_versions() -> dict[str, str]:
     versions = {module.__name__: module.__version__ for module in (jax, jaxlib, np)}
     return {"jaxq": __version__} | versions
 
 
-def write(path: Path, kind: str, version: int, metadata: Any, arrays: dict[str, Any]) -> None:
-    text = json.dumps({"kind": kind} | metadata, ensure_ascii=False)
-    members = {"format_version": np.int64(version), "metadata": np.str_(text)} | arrays
+def write(path: Path, kind: str, metadata: Any, arrays: dict[str, np.ndarray]) -> None:
+    """In format 1, unless an array has a type that NumPy's files lack, such as bfloat16."""
+    types = {name: x.dtype.name for name, x in arrays.items() if x.dtype.isbuiltin == _ADDED_TYPE}
+    metadata = {"kind": kind} | metadata | ({"types": types} if types else {})
+    text = json.dumps(metadata, ensure_ascii=False)
+    members = {"format_version": np.int64(2 if types else 1), "metadata": np.str_(text)} | arrays
+    members |= {name: arrays[name].view(f"u{arrays[name].itemsize}") for name in types}
     with atomic_write(path) as file:
         np.savez(file, allow_pickle=False, **members)
 
 
-def read(path: Path, kind: str, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The metadata and arrays. Raises ValueError unless the file is a whole archive of `kind`."""
     with path.open("rb") as file:
         with decoding(path, kind):
@@ -43,9 +50,9 @@ def read(path: Path, kind: str, version: int) -> tuple[dict[str, Any], dict[str,
             )
         with decoding(path, kind):
             found = int(_member(members, "format_version.npy"))
-        if found > version:
+        if found > NEWEST_FORMAT:
             raise ValueError(
-                f"{path} has format version {found}, and this jaxq reads up to {version}. "
+                f"{path} has format version {found}, and this jaxq reads up to {NEWEST_FORMAT}. "
                 "Upgrade jaxq."
             )
         with decoding(path, kind):
@@ -57,7 +64,18 @@ def read(path: Path, kind: str, version: int) -> tuple[dict[str, Any], dict[str,
                 for name in members.namelist()
                 if name not in ("format_version.npy", "metadata.npy")
             ]
-            return metadata, {name.removesuffix(".npy"): _member(members, name) for name in names}
+            arrays = {name.removesuffix(".npy"): _member(members, name) for name in names}
+            # Format 1 has no `types`, and holds bfloat16 as two bare bytes.
+            types = {name: "bfloat16" for name, x in arrays.items() if x.dtype == "V2"}
+            types |= metadata.get("types", {})
+            return metadata, arrays | {name: _typed(arrays[name], types[name]) for name in types}
+
+
+def _typed(bits: np.ndarray, name: str) -> np.ndarray:
+    dtype = np.dtype(name)
+    if (dtype.isbuiltin, dtype.itemsize) != (_ADDED_TYPE, bits.itemsize):
+        raise ValueError(f"it gives an array of {bits.dtype} the type {name}")
+    return bits.view(dtype)
 
 
 def _member(members: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -16,7 +16,6 @@ import numpy as np
 from jaxq.engine import archive
 from jaxq.engine.wave import Wave
 
-FORMAT_VERSION = 1
 INTERVAL_SECONDS = 10.0
 WRITING_SHARE = 0.05
 
@@ -86,9 +85,7 @@ class Checkpoint:
         for draft in self.folder.glob(f".{path.name}.*.part"):  # left by a killed process
             draft.unlink()
         try:
-            archive.write(
-                path, "checkpoint", FORMAT_VERSION, metadata, arrays | {"record_steps": times}
-            )
+            archive.write(path, "checkpoint", metadata, arrays | {"record_steps": times})
         except OSError as error:
             raise OSError(
                 error.errno,
@@ -103,7 +100,7 @@ class Checkpoint:
 
     def _read(self, path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         try:
-            metadata, arrays = archive.read(path, "checkpoint", FORMAT_VERSION)
+            metadata, arrays = archive.read(path, "checkpoint")
             with archive.decoding(path, "checkpoint"):
                 if metadata["file"] != path.name:
                     raise ValueError(f"it was written as {metadata['file']}")
@@ -131,6 +128,15 @@ class Checkpoint:
         if not np.isin(self.times[self.times <= done], recorded).all():
             return "was recorded at other steps"
         return None
+
+
+def stored_runs(folder: Path) -> int | None:
+    """The runs of the experiment in a folder; None if it has no checkpoint that can be read."""
+    with contextlib.suppress(StopIteration, ValueError, KeyError, TypeError, OSError):
+        return int(
+            archive.read(next(folder.glob("wave-*.npz")), "checkpoint")[0]["experiment"]["runs"]
+        )
+    return None
 
 
 @functools.cache

@@ -16,7 +16,6 @@ from jaxq.engine import archive, table
 from jaxq.engine.family import Grid
 from jaxq.engine.wave import Output
 
-FORMAT_VERSION = 1
 _CHUNK_BYTES = 2**24  # runs are assessed a few at a time, since float64 copies of all might not fit
 
 
@@ -112,7 +111,7 @@ class Result:
         if self.labels.get("finite"):
             arrays["q_values"] = self.q_values
         metadata = {name: getattr(self, name) for name in _IN_METADATA} | {"arrays": list(arrays)}
-        archive.write(Path(path).expanduser(), "result", FORMAT_VERSION, metadata, arrays)
+        archive.write(Path(path).expanduser(), "result", metadata, arrays)
 
     def __repr__(self) -> str:
         return table.as_text(self)
@@ -180,7 +179,7 @@ def _as_array(values: list[Any]) -> np.ndarray:
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Open a file that `Result.save` wrote. It needs none of the code that made it."""
     path = Path(path).expanduser()
-    metadata, arrays = archive.read(path, "result", FORMAT_VERSION)
+    metadata, arrays = archive.read(path, "result")
     with archive.decoding(path, "result"):
         metadata.setdefault("engine", "xla")  # a file without it is from before there were two
         arrays = {name: arrays[name] for name in metadata["arrays"]}

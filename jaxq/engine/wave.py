@@ -45,7 +45,7 @@ class Output:
             (self.records, np.maximum(self.times, 1) > self.done[:, None]),
         ):
             for array in arrays.values():
-                if array.dtype.kind in "fc":
+                if jax.dtypes.issubdtype(array.dtype, np.inexact):
                     array[missing] = np.nan
 
 

@@ -49,6 +49,9 @@ class Twins(QFunction):
         d = self.single.dimension
         return (self.single.table(theta[..., :d]) + self.single.table(theta[..., d:])) / 2
 
+    def learned(self) -> np.ndarray | None:
+        return None if (mask := self.single.learned()) is None else np.tile(mask, 2)
+
     def row(self, theta: jax.Array, twin: Any, observation: Any) -> jax.Array:
         """One twin's Q(x, ·), [A]."""
         half = jax.ShapeDtypeStruct((self.single.dimension,), theta.dtype)

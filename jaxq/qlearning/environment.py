@@ -44,7 +44,12 @@ class Episode(NamedTuple):
 
     @staticmethod
     def first() -> Episode:
-        return Episode(jnp.zeros(()), jnp.full((), jnp.nan, float), jnp.int32(0))
+        return Episode(jnp.zeros(()), _none_yet(), jnp.int32(0))
+
+    @property
+    def last_total(self) -> jax.Array:
+        """The cost of the last whole episode, and NaN before there is one."""
+        return jnp.where(self.last_cost == _none_yet(), jnp.nan, self.last_cost)
 
     def add(self, cost: jax.Array, ends: jax.Array) -> Episode:
         total = self.cost + cost
@@ -53,6 +58,11 @@ class Episode(NamedTuple):
             jnp.where(ends, total, self.last_cost),
             jnp.where(ends, 0, self.length + 1),
         )
+
+
+def _none_yet() -> jax.Array:
+    """A state holds no NaN of its own making, so that `jax_debug_nans` finds only true faults."""
+    return jnp.asarray(jnp.finfo(jnp.result_type(float)).min)
 
 
 class Position(NamedTuple):

@@ -72,6 +72,10 @@ class QFunction(Node):
         """Q at every pair of a finite MDP, from [..., d] to [..., S, A]."""
         raise NotImplementedError
 
+    def learned(self) -> np.ndarray | None:
+        """Which entries of θ may move, bool [d]; None if all may."""
+        return None
+
     def mean_features(self, weights: Any) -> Any:
         """Σ weights(x, u)·ψ(x, u), [d], for a linear class; None for any other."""
         return None

@@ -191,6 +191,11 @@ class QLearner(Learner):
             theta
         )
 
+    def _permitted(self, increment: Vector) -> Vector:
+        if (mask := self.q.learned()) is None:
+            return increment
+        return Vector.dense(jnp.where(mask, increment.to_array(len(mask)), 0))
+
     def _size(self, theta: jax.Array) -> jax.Array:
         if self.mdp is None:
             return super()._size(theta)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxq import mdps
-from jaxq._pytree import namespace
+from jaxq._pytree import is_traced, namespace
 from jaxq.qlearning.average_cost import AverageCost
 from jaxq.qlearning.reachability import reachable_pairs
 from jaxq.sa.learner import State
@@ -34,7 +34,7 @@ def observers(learner: QLearner) -> dict[str, Callable[[], Any]]:
     if isinstance(learner.target, AverageCost):
         named["gain"] = lambda: _gain
     else:
-        named["bellman_error"] = lambda: Partial(_bellman_error, reachable_pairs(mdp))
+        named["bellman_error"] = lambda: Partial(_bellman_error, reachable_pairs(_concrete(mdp)))
     if learner.q.traits(None).tabular:
         named["visits"] = lambda: _visits
     if learner.average_from is not None:
@@ -72,11 +72,20 @@ def reference_q(learner: QLearner) -> np.ndarray:
     return _optimal_q(_Model(learner.mdp), mdps.solve_average_cost if average else mdps.solve)
 
 
+def _concrete(mdp: mdps.MDP) -> mdps.MDP:
+    if is_traced(mdp):
+        raise TypeError(
+            "An error is measured against the exact solution, which is found on the host, but this "
+            "model is traced by jit, vmap or grad. Close over the model, or record 'q_values'."
+        )
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, mdp)
+
+
 class _Model:
     """An MDP as a cache's key. A sweep's settings hold the same arrays, and are solved once."""
 
     def __init__(self, mdp: mdps.MDP) -> None:
-        self.mdp = mdp
+        self.mdp, self._keeps_ids_taken = _concrete(mdp), mdp
         self.key = tuple(x if np.isscalar(x) else id(x) for x in jax.tree.leaves(mdp))
 
     def __hash__(self) -> int:
@@ -93,7 +102,7 @@ def _optimal_q(model: _Model, solve: Callable[..., Any]) -> np.ndarray:
 
 def episode_return(learner: QLearner, state: State) -> jax.Array:
     """The last whole episode's total, in rewards if the model was given in rewards; NaN before."""
-    cost = state.chain.position.episode.last_cost
+    cost = state.chain.position.episode.last_total
     return 0 - cost if learner.environment.rewards else cost
 
 

@@ -67,12 +67,7 @@ class _Network(QFunction):
         return self.evaluate(theta, observation, action).gradient
 
     def evaluate(self, theta: jax.Array, observation: Any, action: Any) -> Dual:
-        def chosen(theta: jax.Array) -> jax.Array:
-            values = self.values(theta, observation)
-            # A mask, because the derivative of an index is a scatter, which is slower.
-            return jnp.where(jnp.arange(len(values)) == action, values, 0).sum()
-
-        value, gradient = jax.value_and_grad(chosen)(theta)
+        value, gradient = jax.value_and_grad(lambda at: self.values(at, observation)[action])(theta)
         return Dual(value, Vector.dense(gradient))
 
     def table(self, theta: Any) -> Any:
@@ -163,7 +158,8 @@ class MLP(_Network):
 class Nonlinear(_Network):
     """Any model over a pytree of parameters, such as one from Flax or Equinox.
 
-    θ is the pytree's floating-point arrays laid end to end, and `parameters` turns it back.
+    θ is the pytree's floating-point arrays laid end to end, and `parameters` turns it back. Flax's
+    batch statistics are among them, and keep the values that they start with.
 
     Args:
         init: `init(key)` gives the parameters.
@@ -175,6 +171,7 @@ class Nonlinear(_Network):
 
     initialize: Function
     apply: Function
+    statistics: tuple[range, ...] = static()
 
     def __init__(
         self,
@@ -187,7 +184,7 @@ class Nonlinear(_Network):
     ) -> None:
         if not (callable(init) and callable(apply)):
             raise TypeError("Nonlinear needs two functions: init(key) and apply(parameters, x).")
-        self.initialize, self.apply = Function(init), Function(apply)
+        self.initialize, self.apply, self.statistics = Function(init), Function(apply), ()
         self._configure(inputs, scale, full_jacobian)
 
     def __repr__(self) -> str:
@@ -203,10 +200,10 @@ class Nonlinear(_Network):
                 f"apply must return one value for each action, shape [{environment.num_actions}], "
                 f"but gave {f'a {type(output).__name__}' if shape is None else list(shape)}."
             )
-        return network._replace(dimension=theta.size)
+        return network._replace(dimension=theta.size, statistics=self._statistics())
 
     def init(self, key: jax.Array) -> jax.Array:
-        arrays = [jnp.ravel(x) for x in jax.tree.leaves(self.initialize(key)) if _is_learned(x)]
+        arrays = [jnp.ravel(x) for x in jax.tree.leaves(self.initialize(key)) if _is_real(x)]
         if not arrays:
             raise ValueError(
                 "init(key) gave no floating-point arrays, so there is nothing to learn."
@@ -217,10 +214,30 @@ class Nonlinear(_Network):
         """The pytree that a flat θ [d] stands for."""
         # Only the template's shapes and fixed leaves are used, so its draws compile away.
         leaves, structure = jax.tree.flatten(self.initialize(jax.random.key(0)))
-        arrays = iter(_unpack(theta, [leaf.shape for leaf in leaves if _is_learned(leaf)]))
-        return jax.tree.unflatten(
-            structure, [next(arrays) if _is_learned(x) else x for x in leaves]
-        )
+        if (mask := self.learned()) is not None:
+            theta = jnp.where(mask, theta, jax.lax.stop_gradient(theta))
+        arrays = iter(_unpack(theta, [leaf.shape for leaf in leaves if _is_real(leaf)]))
+        return jax.tree.unflatten(structure, [next(arrays) if _is_real(x) else x for x in leaves])
+
+    def learned(self) -> np.ndarray | None:
+        if not self.statistics:
+            return None
+        return ~np.isin(np.arange(self.dimension), np.concatenate(self.statistics))
+
+    def _statistics(self) -> tuple[range, ...]:
+        """The stretches of θ that hold batch statistics, in Flax's Linen or NNX."""
+        stretches, start = [], 0
+
+        def survey(key: jax.Array) -> None:
+            nonlocal start
+            for path, part in jax.tree.leaves_with_path(self.initialize(key), _is_batch_stat):
+                size = sum(leaf.size for leaf in jax.tree.leaves(part) if _is_real(leaf))
+                if size and (_is_batch_stat(part) or jax.tree_util.DictKey("batch_stats") in path):
+                    stretches.append(range(start, start + size))
+                start += size
+
+        jax.eval_shape(survey, abstract_key())
+        return tuple(stretches)
 
     def _apply(self, theta: jax.Array, features: Any) -> jax.Array:
         return self.apply(self.parameters(theta), features)
@@ -233,8 +250,12 @@ def _checked_inputs(inputs: Any) -> Any:
     return array.astype(np.int32) if whole else array
 
 
-def _is_learned(leaf: Any) -> bool:
+def _is_real(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def _is_batch_stat(node: object) -> bool:
+    return any(kind.__name__ == "BatchStat" for kind in type(node).__mro__)
 
 
 def _unpack(theta: jax.Array, shapes: list[tuple[int, ...]]) -> list[jax.Array]:

@@ -13,6 +13,7 @@ from jaxq import _checks
 from jaxq._pytree import Function, Node, is_traced
 from jaxq.sa.averaging import Average, Sum
 from jaxq.sa.rule import Rule, Sample
+from jaxq.sa.vector import Vector
 
 
 class State(Node):
@@ -48,8 +49,7 @@ class State(Node):
 class Learner(Node):
     """A stochastic approximation algorithm, as the pure functions `init` and `step`.
 
-    `step` is `draw` and then `advance`. They are apart so that the engine can draw for many steps
-    at once.
+    `step` is `draw` and then `advance`, so that a step can also be taken with chosen randomness.
     """
 
     rule: Rule
@@ -121,9 +121,14 @@ class Learner(Node):
             limit=jnp.minimum(jnp.asarray(limit, float), jnp.finfo(theta.dtype).max),
         )
 
+    def _permitted(self, increment: Vector) -> Vector:
+        """What θ takes of the change that the rule asks for."""
+        return increment
+
     def _learn(self, state: State, sample: Sample, chain: Any) -> State:
         n = state.steps + 1
         increment, rule = self.rule.update(state.rule, sample, n)
+        increment = self._permitted(increment)
         average = None if state.average is None else state.average.add(increment, n)
         return State(n, state.iterate.add(increment), average, rule, chain, state.limit)
 

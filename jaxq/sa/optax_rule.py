@@ -42,6 +42,12 @@ class Optax(Rule):
                 "This optimiser cannot work from −f and θ alone. There is no loss to give to a "
                 f"line search, so choose one that needs only gradients. It said: {error}"
             ) from error
+        except AttributeError as error:
+            raise ValueError(
+                "This optimiser wants parameters of a type of its own, as optax.lookahead does with "
+                "its fast and slow copies, and here θ is one array. Use its inner optimiser, with "
+                f"average_from= for a slow copy. It said: {error}"
+            ) from error
         return self
 
     def init(self, theta: jax.Array) -> Any:

@@ -63,7 +63,7 @@ class PowerLaw(Schedule):
 
 
 def _inverse_power(n: jax.Array, power: Any) -> jax.Array:
-    """n^−power. XLA vectorises exp and log on the CPU, but calls `pow` once for each run."""
+    """n^−power. Both engines vectorise exp and log, but call `pow` once for each run."""
     return jnp.where(power == 1, 1 / n, jnp.exp(-power * jnp.log(n)))
 
 

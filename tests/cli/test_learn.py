@@ -98,6 +98,13 @@ def test_a_policy_is_judged_by_its_average():
     assert (learned.cost, judge.optimum, judge.gap(learned.cost)) == pytest.approx((-5, -10, 0.5))
 
 
+def test_a_checkpoint_keeps_its_runs_where_none_are_given(jaxq_command):
+    command = "learn machine.csv --discount 0.5 --checkpoint kept --json"
+    jaxq_command(f"{command} --steps 100 --runs 2")
+    found = jaxq_command(f"{command} --steps 200").json
+    assert (found["runs"], found["engine"]) == (2, "native")
+
+
 def test_the_default_length_follows_the_size_and_the_cost():
     small, large = jaxq.mdps.six_state(), jaxq.mdps.garnet(5000, 3, 2)
     assert (

@@ -179,11 +179,9 @@ def test_a_state_may_hold_keys(tmp_path):
 
 VICTIM = """
     import os, sys, time
-    import jax, jaxq
+    import jaxq
     from jaxq.engine import checkpoint, driver
 
-    jax.config.update("jax_compilation_cache_dir", sys.argv[2])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     checkpoint.INTERVAL_SECONDS, checkpoint.WRITING_SHARE, driver.ROUND_SECONDS = 0, 1e9, 0.002
     sync = os.fsync
 
@@ -194,7 +192,7 @@ VICTIM = """
 
     os.fsync = slow_sync
     learner = jaxq.q_learning(jaxq.mdps.garnet(3, 2, 2))
-    jaxq.run(learner, steps=500_000, runs=4, record="theta", checkpoint=sys.argv[1])
+    jaxq.run(learner, steps=50_000_000, runs=4, record="theta", checkpoint=sys.argv[1])
 """
 
 
@@ -202,7 +200,7 @@ VICTIM = """
 def test_sigkill_at_twenty_random_moments_loses_nothing(tmp_path, python):
     folder, rng, drafts, progress = tmp_path / "run", np.random.default_rng(0), 0, [0]
     for attempt in range(20):
-        victim = python(VICTIM, folder, tmp_path / "cache")
+        victim = python(VICTIM, folder)
         for _ in range(rng.integers(2, 6)):
             assert victim.stdout.readline() == "writing\n"
         time.sleep(rng.uniform(0, 0.03) * (attempt % 2))
@@ -214,6 +212,6 @@ def test_sigkill_at_twenty_random_moments_loses_nothing(tmp_path, python):
     assert drafts >= 3
     assert (np.diff(progress) > 0).all()
     learner = jaxq.q_learning(jaxq.mdps.garnet(3, 2, 2))
-    options = {"steps": 500_000, "runs": 4, "record": "theta"}
+    options = {"steps": 50_000_000, "runs": 4, "record": "theta"}
     assert_same(jaxq.run(learner, checkpoint=folder, **options), jaxq.run(learner, **options))
     assert not list(folder.glob(".*.part"))

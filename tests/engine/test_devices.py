@@ -2,6 +2,7 @@ import dataclasses
 import re
 import socket
 
+import flax.linen as nn
 import jax
 import numpy as np
 import optax
@@ -9,7 +10,7 @@ import pytest
 from walks import path
 
 import jaxq
-from jaxq.engine import hardware, loop
+from jaxq.engine import hardware, xla
 from jaxq.engine.family import Grid, families
 from jaxq.engine.program import Program
 from jaxq.qlearning import recipes
@@ -24,10 +25,10 @@ EXPERIMENT = """
 """
 
 
-def assert_equals_one_device(*files):
+def assert_equals_one_device(*files, **options):
     namespace = {"jaxq": jaxq}
     exec("if True:" + EXPERIMENT, namespace)
-    expected = namespace["experiment"]()
+    expected = namespace["experiment"](**options)
     for found in map(jaxq.load_result, files):
         np.testing.assert_equal((found.final, found.records), (expected.final, expected.records))
 
@@ -35,22 +36,23 @@ def assert_equals_one_device(*files):
 def test_four_devices_give_the_same_bits_and_never_communicate(tmp_path, python):
     script = f"""
     import sys, jax, jaxq
-    from jaxq.engine.program import Program
+    from jaxq.engine import xla
     {EXPERIMENT}
-    def spy(self, tile, state):
-        assert len(state.theta.sharding.device_set) == 4
-        print(self.traced(tile, state).lower().compile().as_text())
-        return True
+    def spy(tile, *arguments, advance=xla.XlaTile.advance):
+        assert all(len(x.sharding.device_set) == 4 for x in tile._state)
+        print(tile._loop.function.as_text())
+        return advance(tile, *arguments)
 
-    Program.is_thread_safe = spy
-    experiment().save(sys.argv[1])
+    xla.XlaTile.advance = spy
+    experiment(engine="xla").save(sys.argv[1])
+    assert experiment().engine == "native"
     """
     process = python(script, tmp_path / "four.npz", JAX_NUM_CPU_DEVICES="4")
     compiled = process.communicate()[0]
     assert process.returncode == 0
     assert "while(" in compiled
     assert not re.search("all-reduce|all-gather|all-to-all|collective-|reduce-scatter", compiled)
-    assert_equals_one_device(tmp_path / "four.npz")
+    assert_equals_one_device(tmp_path / "four.npz", engine="xla")
 
 
 @pytest.mark.slow
@@ -79,39 +81,60 @@ def test_two_hosts_give_the_same_bits(tmp_path, python):
 
 
 def test_the_accelerator_path_runs_one_wide_unrolled_tile(monkeypatch):
-    styles, steps = [], loop._steps
+    loops, traced = [], xla._traced
     monkeypatch.setattr(hardware, "_is_cpu", lambda device: False)
-    monkeypatch.setattr(loop, "_steps", lambda *a: styles.append((a[1], len(a[4]))) or steps(*a))
+    monkeypatch.setattr(xla, "_traced", lambda *a: loops.append((a[2], a[4])) or traced(*a))
     learner = jaxq.q_learning(jaxq.mdps.garnet(4, 2, 2), rule=jaxq.Watkins())
     theta = jaxq.run(learner, steps=101, runs=2000).theta
-    ((style, width),) = styles
-    assert (style.lanes, style.unroll > 1, width) == (False, True, 2000)
+    assert set(loops) == {(2000, 8)}
+    with pytest.raises(NotImplementedError, match="other than a CPU"):
+        jaxq.run(learner, steps=1, engine="native")
     expected = path(learner, jaxq.replay_keys(steps=101, run=1999))[-1]
     np.testing.assert_allclose(theta[-1], expected, rtol=1e-5)
 
 
 MDP = jaxq.mdps.garnet(3, 2, 2)
+
+
+def flax_learner():
+    model = nn.Sequential([nn.Dense(4), nn.tanh, nn.Dense(2)])
+    return jaxq.q_learning(
+        MDP, q=jaxq.Nonlinear(lambda key: model.init(key, np.ones(3)), model.apply)
+    )
+
+
 LEARNERS = {
     name: lambda name=name: recipes.make_learner(name, MDP)
     for name in recipes.NAMES
     if name != "convex"
 } | {
     "robbins-monro": lambda: jaxq.q_learning(MDP, rule=jaxq.RobbinsMonro()),
+    "flax": flax_learner,
     "optax": lambda: jaxq.q_learning(MDP, rule=jaxq.Optax(optax.adam(0.1))),
     "neural zap": lambda: jaxq.q_learning(MDP, q=jaxq.MLP((2,)), rule=jaxq.Zap()),
     "neural zap-zero": lambda: jaxq.q_learning(MDP, q=jaxq.MLP((2,)), rule=jaxq.ZapZero()),
 }
 
 
-@pytest.mark.parametrize("name", LEARNERS)
-def test_every_rule_lowers_for_cuda_and_tpu_with_no_callback(name):
+def lowered_for_accelerators(learner, monkeypatch):
     accelerator = dataclasses.replace(hardware.Hardware.of(None), is_cpu=False, threads=1)
-    (family,) = families(Grid({}, [LEARNERS[name]()]))
+    (family,) = families(Grid({}, [learner]))
     program = Program(family, [{}], 4, 0, accelerator)
-    program.fit(4)
-    state = jax.tree.map(lambda x: jax.ShapeDtypeStruct((4, *x.shape), x.dtype), program.state)
-    form, style, *arrays = program._arguments(program.tile(np.arange(4)), state, 0, [10])
-    advance = jax.jit(lambda *arrays: loop.advance(form, style, *arrays))
-    text = jax.export.export(advance, platforms=["cuda", "tpu"])(*arrays).mlir_module()
+    monkeypatch.setattr(xla, "_compiled", lambda traced: None)
+    program.fit(4, None)
+    return program.loop.traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_every_rule_lowers_for_cuda_and_tpu_with_no_callback_and_full_precision(name, monkeypatch):
+    text = lowered_for_accelerators(LEARNERS[name](), monkeypatch)
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
+    products = re.findall("stablehlo.dot_general.*", text)
+    assert all("[HIGHEST, HIGHEST]" in product for product in products)
+    assert products or name != "flax"
+
+
+def test_a_precision_that_the_user_chose_is_kept(monkeypatch):
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert "[HIGH, HIGH]" in lowered_for_accelerators(flax_learner(), monkeypatch)

@@ -98,7 +98,7 @@ def test_damage_is_reported_or_harmless(tmp_path_factory, where, truncate):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "Upgrade jaxq"),
+        ({"format_version": 3}, "Upgrade jaxq"),
         ({"theta": np.array([print], object)}, "not a jaxq result"),
         ({"theta": np.zeros(1)}, "array of shape"),
         ({"metadata": '{"kind": "checkpoint"}'}, "it is a checkpoint"),

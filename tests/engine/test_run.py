@@ -7,7 +7,8 @@ from scipy import stats
 from walks import Position, Walk, path
 
 import jaxq
-from jaxq.engine import hardware, loop
+from jaxq.engine import hardware
+from jaxq.engine.native.machine import Machine
 
 
 def baird(epsilon=0.05):
@@ -21,7 +22,7 @@ def baird(epsilon=0.05):
 
 
 def episodic():
-    """Too large to unroll, with terminal outcomes, a time limit and forbidden actions."""
+    """With terminal outcomes, a time limit and forbidden actions."""
     rng = np.random.default_rng(0)
     allowed = (rng.random((40, 3)) < 0.7) | (np.arange(3) == 1)
     mdp = jaxq.MDP.from_outcomes(
@@ -49,10 +50,11 @@ LEARNERS = {
 }
 
 
+@pytest.mark.parametrize("engine", ["native", "xla"])
 @pytest.mark.parametrize("name", LEARNERS)
-def test_run_equals_a_plain_scan(name):
-    learner = LEARNERS[name]()
-    result = jaxq.run(learner, steps=200, runs=40, seed=3, record=jaxq.Record("theta", every=7))
+def test_run_equals_a_plain_scan(name, engine):
+    learner, record = LEARNERS[name](), jaxq.Record("theta", every=7)
+    result = jaxq.run(learner, steps=200, runs=40, seed=3, record=record, engine=engine)
     expected = np.asarray(path(learner, jaxq.replay_keys(steps=200, run=37, seed=3)))
     tolerance = 2e-5 * np.abs(expected).max()
     found = result.records["theta"][37]
@@ -100,12 +102,13 @@ def test_a_sweep_compiles_once_and_new_numbers_compile_nothing(monkeypatch):
         rule = jaxq.Watkins(jaxq.PowerLaw(gain, 0.8, 1))
         return jaxq.q_learning(mdp, policy=jaxq.EpsilonGreedy(epsilon), rule=rule)
 
-    traces, steps = [], loop._steps
-    monkeypatch.setattr(loop, "_steps", lambda *args: traces.append(1) or steps(*args))
+    compiled, compile = [], Machine.compile
+    monkeypatch.setattr(Machine, "compile", lambda *args: compiled.append(1) or compile(*args))
     grid = {"epsilon": [0.1, 1], "discount": [0.5, 0.9], "gain": [1, 2.5]}
     swept = jaxq.sweep(make_learner, grid, steps=50, runs=2)
+    assert len(compiled) == 3  # the start, the loop and the report
     jaxq.sweep(make_learner, grid | {"epsilon": [0.2, 0.3]}, steps=99, runs=2, seed=1)
-    assert len(traces) == 1
+    assert len(compiled) == 3
     expected = path(make_learner(1, 0.5, 2.5), jaxq.replay_keys(steps=50, run=1))[-1]
     np.testing.assert_allclose(swept.theta[1, 0, 1, 1], expected, rtol=1e-5)
 
@@ -166,6 +169,11 @@ def test_the_progress_bar_counts_every_step(capsys):
     assert capsys.readouterr().err == ""
 
 
+class Rounded(Walk):
+    def step(self, state, key):
+        return Position(state.theta, state.count + 0.5), None
+
+
 class Forgetful(Walk):
     def step(self, state, key):
         return state
@@ -182,6 +190,8 @@ class Forgetful(Walk):
         (lambda: jaxq.run(Walk(), steps=1, runs=-1), "runs must be"),
         (lambda: jaxq.run(Walk(), steps=1, seed=jax.random.key(0)), "seed must be a whole"),
         (lambda: jaxq.run(Walk(), steps=1, devices="cpu"), "list of devices"),
+        (lambda: jaxq.run(Walk(), steps=1, engine="llvm"), "engine must be"),
+        (lambda: jaxq.run(Rounded(), steps=1), r"state.count from int32\[\] to float32"),
         (lambda: jax.jit(lambda: jaxq.run(Walk(), steps=1))(), "under jit"),
         (lambda: jaxq.sweep(Walk(), {"drift": [1]}, steps=1), "use jaxq.run"),
         (lambda: jaxq.sweep(Walk, {"drift": 1.0}, steps=1), "must be a list"),

@@ -195,3 +195,40 @@ def zeros(key):
 def test_bad_input_is_named(build, error, message):
     with pytest.raises(error, match=message):
         jaxq.q_learning(MODEL, q=build())
+
+
+def linen_with_statistics():
+    import flax.linen as nn
+
+    model = nn.Sequential([nn.Dense(3), nn.BatchNorm(use_running_average=True), nn.Dense(4)])
+    return jaxq.Nonlinear(lambda key: model.init(key, jnp.zeros(6)), model.apply)
+
+
+def nnx_with_statistics():
+    from flax import nnx
+
+    def build(key):
+        rngs = nnx.Rngs(key)
+        norm = nnx.BatchNorm(3, use_running_average=True, rngs=rngs)
+        return nnx.Sequential(nnx.Linear(6, 3, rngs=rngs), norm, nnx.Linear(3, 4, rngs=rngs))
+
+    graph, _ = nnx.split(build(0))
+    return jaxq.Nonlinear(lambda key: nnx.state(build(key)), lambda p, x: nnx.merge(graph, p)(x))
+
+
+@pytest.mark.parametrize(
+    ("network", "options"),
+    [
+        (linen_with_statistics, {"rule": jaxq.Zap(block=10)}),
+        (linen_with_statistics, {"rule": jaxq.Optax(optax.adamw(0.1)), "target": jaxq.Double()}),
+        (nnx_with_statistics, {"rule": jaxq.RobbinsMonro(0.001)}),
+    ],
+)
+def test_batch_statistics_stay_fixed_and_all_else_is_learned(network, options):
+    learner = jaxq.q_learning(jaxq.mdps.six_state(), q=network(), **options)
+    record = jaxq.Record("theta", at=[0, 300])
+    first, last = jaxq.run(learner, steps=300, record=record).records["theta"][0]
+    twins = (
+        len(first) // 49
+    )  # 21 and 16 in the layers, and 3 each of bias, scale, mean and variance
+    assert first[first == last].tolist() == [0, 0, 0, 1, 1, 1] * twins

@@ -44,3 +44,9 @@ def test_what_cannot_serve_is_refused():
         jaxq.Optax(optax.adam)
     with pytest.raises(ValueError, match="no loss"):
         jaxq.q_learning(MODEL, rule=jaxq.Optax(optax.lbfgs()))
+
+
+def test_lookahead_is_refused_with_the_reason():
+    rule = jaxq.Optax(optax.lookahead(optax.sgd(0.1), 5, 0.5))
+    with pytest.raises(ValueError, match="parameters of a type of its own"):
+        jaxq.q_learning(jaxq.mdps.six_state(), rule=rule)

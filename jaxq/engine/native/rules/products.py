@@ -7,8 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxq.engine.native.arrays import SHORT, Array, Index, copied, flat, for_each, stored
-from jaxq.engine.native.arrays import derived
+from jaxq.engine.native.arrays import SHORT, Array, Index, copied, derived, flat, for_each, stored
 from jaxq.engine.native.frame import Frame, Rule
 from jaxq.engine.native.rules import elementwise
 from jaxq.engine.native.rules.layout import transposed
