@@ -20,11 +20,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from bench import learners as others
 from bench.workloads import WORKLOADS, Loop
 
 import jaxq
 
-RUNS = 1024
+RUNS, HERE = 1024, Path(__file__).resolve().parent
 
 
 def jaxq_loop(learner: Any) -> Loop:
@@ -71,14 +72,30 @@ def row(*cells: Any) -> None:
 
 
 def speed(options: argparse.Namespace) -> None:
-    columns = "workload", "plain JAX", "Numba", "jaxq", "× Numba (aim)", "× plain (aim)"
-    heading(f"Millions of steps a second, {RUNS:,} runs", *columns)
+    columns = "workload", "runs", "plain JAX", "Numba", "jaxq", "× Numba", "× plain"
+    heading("Millions of steps a second", *columns)
     for name in options.only:
         work = WORKLOADS[name]()
-        plain, numba, ours = rates([work.plain, work.numba, jaxq_loop(work.learner)], RUNS, options)
-        ratios = zip((ours / numba, ours / plain), work.targets, strict=True)
-        shown = [f"{ratio:.3g} ({aim:g})" for ratio, aim in ratios]
-        row(name, plain / 1e6, numba / 1e6, ours / 1e6, *shown)
+        for runs in (1, 16, RUNS):
+            loops = work.plain, work.numba, jaxq_loop(work.learner)
+            plain, numba, ours = (rate / 1e6 for rate in rates(loops, runs, options))
+            row(name, f"{runs:,}", plain, numba, ours, ours / numba, ours / plain)
+
+
+def learners(options: argparse.Namespace) -> None:
+    def measured(name: str, checkout: Path) -> list[float]:
+        command = [sys.executable, "-m", "bench.learners", name, str(options.seconds / 4)]
+        paths = {"PYTHONPATH": str(checkout.resolve())}
+        return json.loads(subprocess.check_output(command, cwd=HERE, env=os.environ | paths))
+
+    title = "Millions of steps a second" + f", and × {options.against}" * bool(options.against)
+    heading(title, "learner", *(f"{runs:,}" for runs in others.RUNS))
+    for name in others.LEARNERS:
+        ours = measured(name, HERE.parent)
+        cells = [f"{rate / 1e6:.3g}" for rate in ours]
+        for column, theirs in enumerate(measured(name, options.against) if options.against else ()):
+            cells[column] += f" ({ours[column] / theirs:.3g}×)"
+        row(name, *cells)
 
 
 def agreement(options: argparse.Namespace) -> None:
@@ -89,14 +106,6 @@ def agreement(options: argparse.Namespace) -> None:
         loops = work.plain, work.numba, jaxq_loop(work.learner)
         means = [np.asarray(loop(20_000, 32)).mean(1) for loop in loops]
         row(name, *(f"{x.mean():.4g} ± {2 * x.std() / len(x) ** 0.5:.2g}" for x in means))
-
-
-def one_run(options: argparse.Namespace) -> None:
-    heading("Millions of steps a second, one run", "workload", "plain JAX", "Numba", "jaxq")
-    for name in options.only:
-        work = WORKLOADS[name]()
-        found = rates([work.plain, work.numba, jaxq_loop(work.learner)], 1, options)
-        row(name, *(rate / 1e6 for rate in found))
 
 
 def measure_alone(name: str, steps: int, runs: int) -> None:
@@ -111,7 +120,7 @@ def in_new_process(name: str, steps: int, runs: int) -> tuple[float, float, floa
     """The seconds for the whole process and for `jaxq.run` in it, and the peak memory in MB."""
     program = f"import benchmark; benchmark.measure_alone({name!r}, {steps}, {runs})"
     began = time.perf_counter()
-    output = subprocess.check_output([sys.executable, "-c", program], cwd=Path(__file__).parent)
+    output = subprocess.check_output([sys.executable, "-c", program], cwd=HERE)
     return time.perf_counter() - began, *json.loads(output)
 
 
@@ -142,29 +151,21 @@ def states(options: argparse.Namespace) -> None:
     heading(f"Nanoseconds a step, Watkins on Garnet × 6 actions, {RUNS:,} runs", "states", "ns")
     for size in (50, 500, 5000):
         learner = jaxq.q_learning(jaxq.mdps.garnet(size, 6, 3), rule=jaxq.Watkins())
-        row(f"{size:,}", 1e9 * step_seconds(learner, RUNS, options))
+        row(f"{size:,}", 1e9 * others.step_seconds(learner, RUNS, options.seconds))
 
 
 def dimension(options: argparse.Namespace) -> None:
     heading("Microseconds a step, tabular, 2 runs", "d", "Zap", "Zap Zero")
     for d in (10, 100, 1000, 10_000):
         mdp = jaxq.mdps.garnet(d // 2, 2, 3)
-        learners = [jaxq.q_learning(mdp, rule=rule) for rule in (jaxq.Zap(), jaxq.ZapZero())]
-        times = (1e6 * step_seconds(learner, 2, options) for learner in learners)
+        both = [jaxq.q_learning(mdp, rule=rule) for rule in (jaxq.Zap(), jaxq.ZapZero())]
+        times = (1e6 * others.step_seconds(each, 2, options.seconds) for each in both)
         row(f"{d:,}", *(f"{float(f'{x:.3g}'):,g}" for x in times))
-
-
-def step_seconds(learner: Any, runs: int, options: argparse.Namespace) -> float:
-    """From the time spent stepping, since setting up a large state takes as long as many steps."""
-    steps = 2
-    while (seconds := jaxq.run(learner, steps=steps, runs=runs).seconds) < options.seconds / 2:
-        steps = int(steps * min(100, options.seconds / seconds))
-    return seconds / (runs * steps)
 
 
 SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     section.__name__.replace("_", "-"): section
-    for section in (speed, agreement, one_run, first_result, memory, states, dimension, scale)
+    for section in (speed, agreement, first_result, learners, memory, states, dimension, scale)
 }
 
 
@@ -176,6 +177,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--seconds", type=float, default=2.0, help="the length of a timed call")
     parser.add_argument("--repeats", type=int, default=5, help="timed calls for each median")
+    parser.add_argument("--against", type=Path, help="another checkout, to set `learners` beside")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")

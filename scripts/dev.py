@@ -19,11 +19,11 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 PROJECT = ["-e", str(ROOT)]
 # gymnax caps Gymnasium below 1.4 and JAX below 0.12, yet runs with the later ones.
-TESTING = [["-e", f"{ROOT}[test]"], ["--no-deps", "gymnax>=1.0"]]
+GYMNAX = ["--no-deps", "gymnax>=1.0"]
 TASKS = {  # what to install, and what to run
     "demo": ([PROJECT], [["-m", "jaxq", "demo"]]),
-    "test": (TESTING, [["-m", "pytest", "-q", "-n", "auto", "--dist", "worksteal"]]),
-    "benchmark": ([["-e", f"{ROOT}[benchmark]"]], [["scripts/benchmark.py"]]),
+    "test": ([["-e", f"{ROOT}[test]"], GYMNAX], [["-m", "pytest", "-q", "-n", "auto", "--dist", "worksteal"]]),
+    "benchmark": ([["-e", f"{ROOT}[benchmark]"], GYMNAX], [["scripts/benchmark.py"]]),
     "lint": (
         [PROJECT, ["mypy~=2.5.0", "ruff~=0.17.8"]],
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],

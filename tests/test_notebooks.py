@@ -76,6 +76,7 @@ def number(pattern, text):
 
 
 @pytest.mark.slow
+@pytest.mark.notebook
 class TestWhole:
     @pytest.fixture(autouse=True)
     def inline_pictures(self, monkeypatch):

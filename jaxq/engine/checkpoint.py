@@ -133,9 +133,8 @@ class Checkpoint:
 def stored_runs(folder: Path) -> int | None:
     """The runs of the experiment in a folder; None if it has no checkpoint that can be read."""
     with contextlib.suppress(StopIteration, ValueError, KeyError, TypeError, OSError):
-        return int(
-            archive.read(next(folder.glob("wave-*.npz")), "checkpoint")[0]["experiment"]["runs"]
-        )
+        metadata, _ = archive.read(next(folder.glob("wave-*.npz")), "checkpoint")
+        return int(metadata["experiment"]["runs"])
     return None
 
 

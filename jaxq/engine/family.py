@@ -111,7 +111,7 @@ class Family:
     members: list[int]
 
     def stack(self, trees: Sequence[Any]) -> tuple[Callable[[Arrays], Any], Arrays]:
-        """The numbers of each member's pair (learner, extra), and what rebuilds a pair from them."""
+        """What rebuilds a member's pair (learner, extra) from its numbers, and those numbers."""
         paths, _, structure = identity.flatten(trees[0])
         columns = zip(*(identity.flatten(tree)[1] for tree in trees), strict=True)
         arrays, fixed, rebuilt = Arrays({}, {}, {}), {}, []

@@ -99,6 +99,12 @@ def _classes(structure: Any) -> list[Any]:
     return [data[0].__name__, *plain, *filter(None, map(_classes, structure.children()))]
 
 
+def kind_of(atom: Var | Literal) -> jax.ShapeDtypeStruct:
+    """The shape and type of a jaxpr's variable."""
+    aval: Any = atom.aval
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
 def of_structure(jaxpr: Jaxpr) -> Hashable:
     """Equal for two jaxprs only if they compute the same from the same inputs and constants."""
     places = {v: n for n, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
@@ -120,7 +126,7 @@ def of_structure(jaxpr: Jaxpr) -> Hashable:
 def _parameter(value: object) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         constants = tuple(_numbers(x).tobytes() for x in getattr(value, "consts", ()))
-        return of_structure(getattr(value, "jaxpr", value)), constants
+        return of_structure(value.jaxpr if isinstance(value, ClosedJaxpr) else value), constants
     if isinstance(value, tuple | list):
         return tuple(map(_parameter, value))
     if isinstance(value, float | np.floating):  # NaN is not equal to itself, and −0 is equal to 0

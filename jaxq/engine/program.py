@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -41,7 +42,7 @@ class _Numbers:
         self._own, self._own_tree = jax.tree.flatten(own)
         self.kinds = [Kind((), np.uint32), *(Kind(x.shape[1:], x.dtype) for x in self._own)]
 
-    def own(self, lanes: np.ndarray) -> list[ArrayLike]:
+    def own(self, lanes: np.ndarray) -> list[np.ndarray]:
         """The parameters of some lanes, where lane m·runs + i is run i of member m."""
         members, runs = np.divmod(lanes, self._runs)
         return [runs.astype(np.uint32), *(x[members] for x in self._own)]
@@ -55,18 +56,18 @@ class _Numbers:
         def flat(
             shared: list[Any], own: list[Any], arrays: list[Any], done: jax.Array
         ) -> list[Any]:
-            origin, common = self._shared_tree.unflatten(shared)
-            subject = self._assemble(Arrays(common, *self._own_tree.unflatten(own[1:])))
+            origin, common = jax.tree.unflatten(self._shared_tree, shared)
+            varying, swept = jax.tree.unflatten(self._own_tree, own[1:])
+            learner, observers = self._assemble(Arrays(common, varying, swept))
             present = protocol.from_arrays(state, arrays)
-            made = function(
-                _Run(*subject, lambda n: streams.key_at(origin, own[0], n), present, done)
-            )
+            key_at = functools.partial(streams.key_at, origin, own[0])
+            made = function(_Run(learner, observers, key_at, present, done))
             names.extend(made)
             return [jnp.asarray(x) for x in made.values()]
 
         stored = jax.eval_shape(lambda x: list(protocol.named_arrays(x).values()), state)
         stage = Stage.of(flat, self._shared, self.kinds, stored)
-        return stage, dict(zip(names, stage.results, strict=True))
+        return stage, dict(zip(names, stage.traced.results, strict=True))
 
 
 class Program:
@@ -121,7 +122,7 @@ class Program:
         return identity.of_behaviour((stage.traced.jaxpr, stage.shared) for stage in stages)
 
     def _once(
-        self, stage: Stage, own: Sequence[ArrayLike], state: Sequence[np.ndarray], done: int
+        self, stage: Stage, own: Sequence[np.ndarray], state: Sequence[np.ndarray], done: int
     ) -> list[np.ndarray]:
         """One call of a stage, which is a loop of no steps."""
         kinds = ([Kind(x.shape[1:], x.dtype) for x in some] for some in (own, state))

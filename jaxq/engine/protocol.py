@@ -24,7 +24,7 @@ def check(learner: Any, what: str) -> None:
 
 
 def has_clock(learner: Any) -> bool:
-    """Whether the learner has the optional methods, and its `step` counts one step, as ours does."""
+    """Whether the learner has the optional methods, and `step` is ours, which counts steps."""
     return getattr(type(learner), "step", None) is getattr(type(learner), "split_step", False)
 
 
@@ -98,10 +98,11 @@ def named_arrays(state: Any) -> dict[str, jax.Array]:
 def from_arrays(kinds: Any, arrays: Sequence[jax.Array]) -> Any:
     """The state of these types whose `named_arrays` are `arrays`."""
     leaves, structure = jax.tree.flatten(kinds)
-    return structure.unflatten(
+    wrapped = [
         jax.random.wrap_key_data(x, impl=_implementation(kind)) if is_key(kind) else x
         for x, kind in zip(arrays, leaves, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(structure, wrapped)
 
 
 def _implementation(kind: jax.ShapeDtypeStruct) -> Any:

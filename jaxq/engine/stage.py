@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxq.engine import identity
 
 Kind = jax.ShapeDtypeStruct
+Stops = Sequence[int] | np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +28,14 @@ class Traced:
     key: Hashable
     owned: int
     jaxpr: Jaxpr = dataclasses.field(compare=False)
+
+    @property
+    def arguments(self) -> list[Kind]:
+        return [identity.kind_of(v) for v in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+
+    @property
+    def results(self) -> list[Kind]:
+        return [identity.kind_of(v) for v in self.jaxpr.outvars]
 
 
 class Stage(NamedTuple):
@@ -54,15 +63,11 @@ class Stage(NamedTuple):
         key = identity.of_structure(closed.jaxpr), repr(jax.config.values)
         return Stage(Traced(key, len(own), closed.jaxpr), [*closed.consts, *shared])
 
-    @property
-    def results(self) -> list[Kind]:
-        return [Kind(v.aval.shape, v.aval.dtype) for v in self.traced.jaxpr.outvars]
-
 
 class Tile(Protocol):
     """Runs that one thread advances together."""
 
-    def advance(self, done: int, stops: Sequence[int]) -> list[np.ndarray]:
+    def advance(self, done: int, stops: Stops) -> list[np.ndarray]:
         """Go from step `done` to each stop in turn. Gives what was seen: [runs, stops, ...]."""
 
     def state(self) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxq.engine import lapack
 from jaxq.engine.hardware import Hardware, size_of
-from jaxq.engine.stage import Kind, Stage, Traced
+from jaxq.engine.stage import Kind, Stage, Stops, Traced
 
 _EACH, _ALL = PartitionSpec("runs"), PartitionSpec()
 _Arrays = list[Array]
@@ -29,9 +29,8 @@ class XlaLoop:
     def __init__(self, step: Stage, observe: Stage, width: int, hardware: Hardware) -> None:
         mesh, room = hardware.mesh, 2**20 if hardware.is_cpu else 2**29
         self.width = -(-width // mesh.size) * mesh.size
-        self.stops = int(
-            np.clip(room * mesh.size // max(1, width * size_of(observe.results)), 1, 256)
-        )
+        seen = size_of(observe.traced.results) * self.width // mesh.size
+        self.stops = min(256, max(1, room // max(1, seen)))
         self.split = NamedSharding(mesh, _EACH)
         self.shared = jax.device_put([step.shared, observe.shared], NamedSharding(mesh, _ALL))
         self.x64 = bool(jax.config.values["jax_enable_x64"])
@@ -56,7 +55,7 @@ class XlaTile:
             padded = jax.tree.map(lambda x: x[rows], (list(own), list(state)))
             self._own, self._state = jax.device_put(padded, loop.split)
 
-    def advance(self, done: int, stops: Sequence[int]) -> list[np.ndarray]:
+    def advance(self, done: int, stops: Stops) -> list[np.ndarray]:
         times = np.full(self._loop.stops + 1, -1, np.int32)
         times[0], times[1 : len(stops) + 1] = done, stops
         with self._settings():
@@ -71,7 +70,8 @@ class XlaTile:
     @contextlib.contextmanager
     def _settings(self) -> Iterator[None]:
         """For a worker thread. A record may hold NaN by right; the wave checks the state itself."""
-        with jax.enable_x64(self._loop.x64), jax.debug_nans(False), jax.debug_infs(False):
+        x64 = jax.enable_x64(self._loop.x64)
+        with x64, jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
             yield
 
 
@@ -86,13 +86,12 @@ def _traced(
 
         def stop(index: Array, carry: tuple[_Arrays, _Arrays]) -> tuple[_Arrays, _Arrays]:
             (state, seen), begin, end = carry, times[index], times[index + 1]
-            state = _repeat(
-                functools.partial(_call, step, shared[0], own), begin, end, state, unroll
-            )
+            one_step = functools.partial(_call, step, shared[0], own)
+            state = _repeat(one_step, begin, end, state, unroll)
             now = _call(observe, shared[1], own, end, state)
             return state, [rows.at[index].set(row) for rows, row in zip(seen, now, strict=True)]
 
-        seen = [jnp.zeros((stops, *v.aval.shape), v.aval.dtype) for v in observe.jaxpr.outvars]
+        seen = [jnp.zeros((stops, *x.shape), x.dtype) for x in observe.results]
         return lax.fori_loop(0, (times[1:] >= 0).sum(), stop, (state, seen))
 
     tile: Callable[..., object] = jax.vmap(one_run, (None, 0, 0, None))
@@ -102,11 +101,8 @@ def _traced(
 
     def kinds(traced: Traced, part: slice, *axes: int) -> list[Kind]:
         sharding = NamedSharding(mesh, _EACH if axes else _ALL)
-        avals = [v.aval for v in (*traced.jaxpr.constvars, *traced.jaxpr.invars)][part]
-        return [
-            Kind((*axes, *x.shape), x.dtype, sharding=sharding, weak_type=x.weak_type)
-            for x in avals
-        ]
+        some = traced.arguments[part]
+        return [x.update(shape=(*axes, *x.shape), sharding=sharding) for x in some]
 
     state = -1 - len(step.jaxpr.outvars)
     own = state - step.owned

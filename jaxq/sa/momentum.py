@@ -94,7 +94,8 @@ class PolSA(_Momentum):
         return Averaged(jnp.zeros_like(theta), jnp.zeros((theta.size, theta.size)))
 
     def update(self, state: Averaged, sample: Sample, n: jax.Array) -> tuple[Vector, Averaged]:
-        jacobian = state.jacobian + (1 / n) * (sample.jacobian() - state.jacobian)
+        weight = 1 / jnp.asarray(n, float)
+        jacobian = state.jacobian + weight * (sample.jacobian() - state.jacobian)
         push = (sample.f * self.step_size(n)).add_to(product(jacobian, state.change))
         change = state.change + self.gain(n) * push
         return Vector.dense(change), Averaged(change, jacobian)

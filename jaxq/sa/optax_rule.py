@@ -44,9 +44,9 @@ class Optax(Rule):
             ) from error
         except AttributeError as error:
             raise ValueError(
-                "This optimiser wants parameters of a type of its own, as optax.lookahead does with "
-                "its fast and slow copies, and here θ is one array. Use its inner optimiser, with "
-                f"average_from= for a slow copy. It said: {error}"
+                "This optimiser wants parameters of a type of its own, as optax.lookahead does "
+                "with its fast and slow copies, and here θ is one array. Use its inner optimiser, "
+                f"with average_from= for a slow copy. It said: {error}"
             ) from error
         return self
 

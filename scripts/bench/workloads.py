@@ -18,12 +18,11 @@ EPSILON, EXPLORE = 0.05, [0.33, 0.67]
 
 @dataclasses.dataclass
 class Workload:
-    """One experiment three ways, and the ratios to Numba and plain JAX that jaxq aims for."""
+    """One experiment three ways."""
 
     learner: Any
     plain: Loop
     numba: Loop
-    targets: tuple[float, float]
 
 
 def _numba() -> Any:
@@ -60,10 +59,10 @@ def baird() -> Workload:
             gain * np.random.default_rng(0).random((runs, 14), np.float32),
         )
 
-    return Workload(learner, plain, numba, (1.5, 15))
+    return Workload(learner, plain, numba)
 
 
-def watkins(mdp: jaxq.MDP, targets: tuple[float, float]) -> Workload:
+def watkins(mdp: jaxq.MDP) -> Workload:
     gain, limit = 1 / (1 - mdp.discount), mdp.time_limit
 
     def plain(steps: int, runs: int) -> Any:
@@ -75,18 +74,18 @@ def watkins(mdp: jaxq.MDP, targets: tuple[float, float]) -> Workload:
         return _numba().watkins(_numba().arrays_of(mdp), np.float32(gain), limit or -1, steps, runs)
 
     rule = jaxq.Watkins(jaxq.PowerLaw(gain, 1, 1))
-    return Workload(jaxq.q_learning(mdp, rule=rule), plain, numba, targets)
+    return Workload(jaxq.q_learning(mdp, rule=rule), plain, numba)
 
 
 def six() -> Workload:
-    return watkins(jaxq.mdps.six_state(discount=0.8), (1.5, 15))
+    return watkins(jaxq.mdps.six_state(discount=0.8))
 
 
 def taxi() -> Workload:
     import gymnasium
 
     rainy = gymnasium.make("Taxi-v4", is_rainy=True)
-    return watkins(jaxq.mdps.from_gymnasium(rainy, discount=0.99), (1, 15))
+    return watkins(jaxq.mdps.from_gymnasium(rainy, discount=0.99))
 
 
 def zap() -> Workload:
@@ -100,7 +99,7 @@ def zap() -> Workload:
         n = np.arange(1, steps + 1, dtype=np.float32)
         return _numba().zap(_numba().arrays_of(mdp), 1 / (n + 2 * d), (n + d) ** -0.85, runs)
 
-    return Workload(jaxq.q_learning(mdp, rule=jaxq.Zap()), plain, numba, (0.5, 30))
+    return Workload(jaxq.q_learning(mdp, rule=jaxq.Zap()), plain, numba)
 
 
 WORKLOADS = {"baird": baird, "six": six, "taxi": taxi, "zap": zap}

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from replay import GAMMA, MODEL, jit, scan
 
@@ -228,7 +229,5 @@ def test_batch_statistics_stay_fixed_and_all_else_is_learned(network, options):
     learner = jaxq.q_learning(jaxq.mdps.six_state(), q=network(), **options)
     record = jaxq.Record("theta", at=[0, 300])
     first, last = jaxq.run(learner, steps=300, record=record).records["theta"][0]
-    twins = (
-        len(first) // 49
-    )  # 21 and 16 in the layers, and 3 each of bias, scale, mean and variance
+    twins = len(first) // 49  # the layers hold 21 and 16, and the normalisation 12
     assert first[first == last].tolist() == [0, 0, 0, 1, 1, 1] * twins

@@ -79,15 +79,7 @@ class Assembly:
             return literal([_FOLDED[op](int(a.name), int(b.name))], a.element)
         return self.pure(f"{op} {a}, {b.name}", "i1" if "cmp " in op else a.element, a.lanes)
 
-    def select(
-        self, condition: Register, a: Register, b: Register, compares_floats: bool = False
-    ) -> Register:
-        if (
-            a.type in _FLOATS.values() and not compares_floats
-        ):  # x86 can choose between two floats only by a branch
-            whole = "i32" if a.type == "float" else "i64"
-            chosen = self.select(condition, *(self.cast("bitcast", x, whole) for x in (a, b)))
-            return self.cast("bitcast", chosen, a.type)
+    def select(self, condition: Register, a: Register, b: Register) -> Register:
         return self.pure(f"select {condition}, {a}, {b}, !unpredictable !{{}}", a.element, a.lanes)
 
     def cast(self, op: str, x: Register, element: str, lanes: int | None = None) -> Register:

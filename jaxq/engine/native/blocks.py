@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend import core
 from jax.typing import ArrayLike
 
+from jaxq.engine.identity import kind_of
 from jaxq.engine.native.graph import Unsupported
 
 Expansion = Callable[..., jax.Array | Sequence[jax.Array]]
@@ -119,7 +120,7 @@ def _inline(
 
     def find(atom: core.Var | core.Literal) -> Variable:
         if isinstance(atom, core.Literal):
-            return _constant(np.asarray(atom.val, atom.aval.dtype))
+            return _constant(np.asarray(atom.val, kind_of(atom).dtype))
         return names[atom]
 
     def blocks(parameter: object) -> object:
@@ -156,7 +157,7 @@ def _body(equation: core.JaxprEqn, expansions: Mapping[str, Expansion]) -> core.
         expansion = equation.primitive.to_lojax
     if expansion is None:
         return None
-    kinds = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(kind_of, equation.invars)]
     return jax.make_jaxpr(functools.partial(expansion, **equation.params))(*kinds)  # type: ignore[return-value]
 
 

@@ -267,7 +267,7 @@ class Graph:
         return known if len(known) == len(indices) else []
 
     def _column(self, table: Buffer, index: Value) -> tuple[Buffer, Value]:
-        """For the entry at row·width + j of a table of few rows, a copy of column j, and the row."""
+        """For entry row·width + j of a table of few rows, a copy of column j, and the row."""
         product, j = values.parts("add", index, 0)
         row, width = values.parts("mul", product, 1)
         if width <= 1 or row.low < 0 or row.high >= _FEW_ROWS:

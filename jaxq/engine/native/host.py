@@ -9,13 +9,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxq.engine.native import blocks, kernel, tuning
-from jaxq.engine.native.blocks import Block, Variable
+from jaxq.engine.hardware import size_of
+from jaxq.engine.native import blocks, tuning
+from jaxq.engine.native.blocks import Block
 from jaxq.engine.native.graph import ALIGNMENT, Buffer
+from jaxq.engine.native.kernel import Kernel, Layout
 from jaxq.engine.native.machine import Machine
 from jaxq.engine.native.printer import Printer
 from jaxq.engine.native.rules import EXPANSIONS
-from jaxq.engine.stage import Stage, Traced
+from jaxq.engine.stage import Stage, Stops, Traced
 
 _RECORD_BYTES = 2**14  # of one run, in one call
 
@@ -30,27 +32,21 @@ class NativeLoop:
     name, concurrent = "native", True
 
     def __init__(self, step: Stage, observe: Stage, width: int, *, pack: int | None = None) -> None:
-        machine, stepping, observing = (
-            Machine.host(),
-            block_of(step.traced),
-            block_of(observe.traced),
-        )
+        lanes = Machine.host().lanes
+        stepping, observing = block_of(step.traced), block_of(observe.traced)
         used = stepping.used() | observing.used()
         given = [*zip(stepping.inputs, step.shared, strict=False)]
         given += zip(observing.inputs, observe.shared, strict=False)
         numbers = {n: blocks.numbers(x) for n, (v, x) in enumerate(given) if v in used}
         facts = tuning.facts(numbers, {length for v in used for length in v.shape})
-        self._observed = observing.outputs
-        self._kinds = stepping.outputs
-        self.stops = max(1, _RECORD_BYTES // max(16, sum(map(_bytes, self._observed))))
-        runs = pack or tuning.runs_in_a_pack(stepping, width, machine.lanes)
-        self.text, self._function, self._layout = _compiled(
-            step.traced, observe.traced, facts, runs, self.stops
-        )
-        self._shared = _arena(1, self._layout.sizes["shared"])
-        filled = [(buffer, numbers[v]) for v, buffer in self._layout.shared.items()]
-        for buffer, x in (*filled, *self._layout.tables):
-            _put(self._shared, buffer, x[None], 1)
+        self.seen, self.kinds = observing.outputs, stepping.outputs
+        self.stops = max(1, _RECORD_BYTES // max(16, size_of(observe.traced.results)))
+        runs = pack or tuning.runs_in_a_pack(stepping, width, lanes)
+        self.function, self.layout = _compiled(step.traced, observe.traced, facts, runs, self.stops)
+        self.shared = _arena(1, self.layout.sizes["shared"])
+        filled = [(buffer, numbers[v]) for v, buffer in self.layout.shared.items()]
+        for buffer, x in (*filled, *self.layout.tables):
+            _put(self.shared, buffer, x[None], 1)
 
     def load(self, own: Sequence[ArrayLike], state: Sequence[np.ndarray]) -> NativeTile:
         return NativeTile(self, [blocks.numbers(x) for x in own], state)
@@ -60,29 +56,29 @@ class NativeTile:
     """Some runs, in packs that each fill the lanes of a register."""
 
     def __init__(self, loop: NativeLoop, own: Sequence[np.ndarray], state: Sequence[np.ndarray]):
-        self._loop, self._count, layout = loop, len(own[0]), loop._layout
+        self._loop, self._count, layout = loop, len(own[0]), loop.layout
         self._packs = _arena(-(-self._count // layout.runs), layout.sizes["pack"])
         for buffer, x in zip((*layout.own, *layout.state), (*own, *state), strict=True):
             _put(self._packs, buffer, x, layout.runs)
 
-    def advance(self, done: int, stops: Sequence[int]) -> list[np.ndarray]:
-        loop, layout, packs = self._loop, self._loop._layout, self._packs
+    def advance(self, done: int, stops: Stops) -> list[np.ndarray]:
+        loop, layout, packs = self._loop, self._loop.layout, self._packs
         call, scratch = _arena(1, layout.sizes["call"]), _arena(1, layout.sizes["scratch"])
         records = _arena(len(packs), layout.sizes["records"])
         _put(call, layout.times, np.append([len(stops), done], stops)[None], 1)
-        arenas = (arena.ctypes.data for arena in (loop._shared, call, packs, records, scratch))
-        loop._function(*arenas, len(packs), packs.shape[1], records.shape[1])
+        arenas = (arena.ctypes.data for arena in (loop.shared, call, packs, records, scratch))
+        loop.function(*arenas, len(packs), packs.shape[1], records.shape[1])
         return [
             self._get(records, buffer, (len(stops), *kind.shape))
-            for buffer, kind in zip(layout.records, loop._observed, strict=True)
+            for buffer, kind in zip(layout.records, loop.seen, strict=True)
         ]
 
     def state(self) -> list[np.ndarray]:
-        pairs = zip(self._loop._layout.state, self._loop._kinds, strict=True)
+        pairs = zip(self._loop.layout.state, self._loop.kinds, strict=True)
         return [self._get(self._packs, buffer, kind.shape) for buffer, kind in pairs]
 
     def _get(self, arena: np.ndarray, buffer: Buffer, shape: tuple[int, ...]) -> np.ndarray:
-        runs = self._loop._layout.runs
+        runs = self._loop.layout.runs
         rows = _view(arena, buffer, math.prod(shape), runs).reshape(len(arena) * runs, *shape)
         return rows[: self._count].astype(buffer.dtype, copy=False)
 
@@ -100,16 +96,9 @@ def block_of(traced: Traced) -> Block:
 @functools.lru_cache(256)
 def _compiled(
     step: Traced, observe: Traced, facts: tuple[tuning.Fact, ...], runs: int, stops: int
-) -> tuple[str, Callable[..., None], kernel.Layout]:
-    graph, layout = kernel.build(
-        block_of(step), block_of(observe), step.owned, dict(facts), runs, stops
-    )
-    text = Printer(graph, Machine.host()).text()
-    return text, Machine.host().compile(text), layout
-
-
-def _bytes(kind: Variable) -> int:
-    return kind.size * kind.dtype.itemsize
+) -> tuple[Callable[..., None], Layout]:
+    kernel = Kernel(block_of(step), block_of(observe), step.owned, dict(facts), runs, stops)
+    return Machine.host().compile(Printer(kernel.graph, Machine.host()).text()), kernel.layout
 
 
 def _arena(count: int, size: int) -> np.ndarray:

@@ -160,8 +160,7 @@ class Printer:
         code, x, element = self.code, args[0], element_type(value.dtype)
         match value.op:
             case "select":
-                test = value.args[0].args
-                return code.select(x, *args[1:], bool(test) and test[0].dtype == value.dtype)
+                return self._select(value, *args)
             case "neg":
                 return code.pure(f"fneg {x}", element, x.lanes)
             case "bitcast":
@@ -180,6 +179,14 @@ class Printer:
         if instruction.startswith("llvm."):
             return code.intrinsic(instruction, *args)
         return code.binary(instruction, *args)
+
+    def _select(self, value: Value, condition: Register, a: Register, b: Register) -> Register:
+        """Between two single floats x86 would branch, unless it was floats that it compared."""
+        code, compared = self.code, value.args[0].args
+        if a.lanes > 1 or not value.is_float or (compared and compared[0].dtype == value.dtype):
+            return code.select(condition, a, b)
+        a, b = (code.cast("bitcast", x, f"i{8 * value.dtype.itemsize}") for x in (a, b))
+        return code.cast("bitcast", code.select(condition, a, b), element_type(value.dtype))
 
     def _address(self, access: Value) -> Address:
         buffer, index, constant = _place(access)
@@ -233,12 +240,12 @@ class Printer:
 
 
 def _place(access: Value) -> tuple[Buffer, Value, int]:
-    """The buffer, and the index as a value that is not negative plus a constant."""
+    """The buffer, and the index as a value plus a constant, of which neither is negative."""
     assert isinstance(access.detail, Buffer)
     index, constant = parts("add", access.args[0], 0)
-    return (
-        (access.detail, index, constant) if index.low >= 0 else (access.detail, access.args[0], 0)
-    )
+    if min(index.low, constant) < 0:
+        return access.detail, access.args[0], 0
+    return access.detail, index, constant
 
 
 def _spread(register: Register, own: int, span: int, runs: int) -> list[int]:

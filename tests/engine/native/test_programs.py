@@ -8,7 +8,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from hypothesis import HealthCheck, given, settings
+import pytest
+from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 from jax import lax
 
@@ -71,17 +72,18 @@ class Program:
         return {"a": a, "b": b, "c": vectors[-1], "n": numbers[-1]}, None
 
 
-@settings(max_examples=40, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
-@given(
-    program=st.builds(
-        Program,
-        st.sampled_from([4, 9, 19]),
-        st.lists(LINES, min_size=3, max_size=10),
-        st.tuples(PLACES, PLACES),
-    ),
-    runs=st.sampled_from([1, 7, 33]),
-)
-def test_the_engines_agree_on_random_programs(program, runs):
+SIZES, KEPT = st.sampled_from([4, 9, 19]), st.tuples(PLACES, PLACES)
+PROGRAMS = st.builds(Program, SIZES, st.lists(LINES, min_size=3, max_size=10), KEPT)
+
+
+@pytest.mark.parametrize("examples", [15, pytest.param(80, marks=pytest.mark.slow)])
+def test_the_engines_agree_on_random_programs(examples):
+    options = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+    trial = given(PROGRAMS, st.sampled_from([1, 7, 33]))(assert_the_engines_agree)
+    seed(examples)(settings(max_examples=examples, **options)(trial))()
+
+
+def assert_the_engines_agree(program, runs):
     record = jaxq.Record(c=lambda state: state["c"] + state["n"], at=[0, 1, 2, 35])
     ours, theirs = (
         jaxq.run(program, steps=37, runs=runs, record=record, engine=engine)

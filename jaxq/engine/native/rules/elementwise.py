@@ -1,4 +1,4 @@
-"""Primitives that act on each entry alone, with XLA's meaning wherever LLVM's would be undefined."""
+"""Primitives that act on each entry alone, with XLA's meaning where LLVM's is undefined."""
 
 from __future__ import annotations
 

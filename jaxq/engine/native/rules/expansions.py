@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import importlib
 import math
 from collections.abc import Callable, Sequence
@@ -153,9 +152,15 @@ def _erf_inv(x: Array) -> Array:
         step = (lax.erf(y) - size) * math.sqrt(math.pi) / 2 * jnp.exp(y * y)
         return jnp.copysign(jnp.where(size < 0.5, y - step, y), x)
     w = -jnp.log1p(-x * x)
-    central = functools.reduce(lambda p, c: p * (w - 2.5) + c, _CENTRAL)
-    tail = functools.reduce(lambda p, c: p * (jnp.sqrt(w) - 3) + c, _TAIL)
+    central, tail = _horner(_CENTRAL, w - 2.5), _horner(_TAIL, jnp.sqrt(w) - 3)
     return x * jnp.where(size == 1, jnp.inf, jnp.where(w < 5, central, tail))
+
+
+def _horner(coefficients: Sequence[float], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[0])
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
 
 
 def _for_each_key(function: Callable[..., Array], keys: Array, *others: Array) -> Array:

@@ -87,7 +87,7 @@ def _broadcast_in_dim(
 
 
 def _repeatable(frame: Frame, x: Array) -> Array:
-    """Stored, if it costs anything, or is a part of a buffer that it would keep from being reused."""
+    """Stored, if it costs anything, or would keep the buffer that it reads from being reused."""
     return frame.cheap(x, -1 if x.crossed or x.patches else 0)
 
 

@@ -90,7 +90,7 @@ class Fold:
         return partial[graph.constant(0)]
 
     def _by_strips(self, graph: Graph, rows: int) -> Iterator[tuple[Index, Value]]:
-        """Totals for a strip of the last axis at a time, in several `rows` that share their reads."""
+        """Totals for a strip of the last axis at a time, in `rows` that share their reads."""
         *outer, height, width = (1, *self.shape)[-max(2, len(self.shape)) :]
         widest = max(2, 2 * STRIP // graph.runs) if self.varying else STRIP
         for batch in for_each(graph, outer, parallel=False):
