@@ -22,7 +22,10 @@ PROJECT = ["-e", str(ROOT)]
 GYMNAX = ["--no-deps", "gymnax>=1.0"]
 TASKS = {  # what to install, and what to run
     "demo": ([PROJECT], [["-m", "jaxq", "demo"]]),
-    "test": ([["-e", f"{ROOT}[test]"], GYMNAX], [["-m", "pytest", "-q", "-n", "auto", "--dist", "worksteal"]]),
+    "test": (
+        [["-e", f"{ROOT}[test]"], GYMNAX],
+        [["-m", "pytest", "-q", "-n", "auto", "--dist", "worksteal"]],
+    ),
     "benchmark": ([["-e", f"{ROOT}[benchmark]"], GYMNAX], [["scripts/benchmark.py"]]),
     "lint": (
         [PROJECT, ["mypy~=2.5.0", "ruff~=0.17.8"]],

@@ -67,8 +67,10 @@ def demo(options: argparse.Namespace) -> Report:
         f"The true Q(7,0) is {number(exact)}. Theory finds the mean flow stable for epsilon below "
         f"{critical:.4f}.",
     ]
-    data = {"steps": STEPS, "runs": RUNS, "seconds": result.seconds, "exact_q": exact}
-    return saver.report(lines, data | {"critical_epsilon": critical, "results": rows})
+    data = {"steps": STEPS, "runs": RUNS, "seconds": result.seconds, "engine": result.engine}
+    return saver.report(
+        lines, data | {"exact_q": exact, "critical_epsilon": critical, "results": rows}
+    )
 
 
 def _cells(row: dict[str, Any]) -> list[str]:

@@ -28,6 +28,7 @@ _CALLS = {  # the parameter that holds each one's body
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
     "remat2": "jaxpr",
 }
 

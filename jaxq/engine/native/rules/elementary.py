@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxq.engine.native.values import INDEX, Value, where
+from jaxq.engine.native.values import INDEX, Operand, Value, where
 
 _LN2_HEAD = 0.693359375  # its product with any exponent is exact
 _LN2_TAIL = math.log(2) - _LN2_HEAD
@@ -40,7 +40,7 @@ def log(x: Value) -> Value:
     n = (bits - _bits(math.sqrt(0.5))) >> _FRACTION
     f = (bits - (n << _FRACTION)).view(x.dtype) - 1
     s, n = f / (2 + f), n.astype(x.dtype)
-    rest = s * s * _polynomial(s * s, [2 / 3, 2 / 5, 2 / 7, 2 / 9])
+    rest = s * s * polynomial(s * s, [2 / 3, 2 / 5, 2 / 7, 2 / 9])
     value = n.times_plus(_LN2_HEAD, f + s.times_plus(rest - f, n * _LN2_TAIL))
     return where(x > 0, where(x < np.inf, value, x), where(x.equals(0), x.like(-np.inf), np.nan))
 
@@ -59,7 +59,7 @@ def _reduced(x: Value) -> tuple[Value, Value]:
     rounded = x.times_plus(1 / math.log(2), _ROUNDER)
     n = rounded - _ROUNDER
     r = n.times_plus(-_LN2_TAIL, n.times_plus(-_LN2_HEAD, x))
-    excess = (r * r).times_plus(_polynomial(r, [1 / math.factorial(k) for k in range(2, 8)]), r)
+    excess = (r * r).times_plus(polynomial(r, [1 / math.factorial(k) for k in range(2, 8)]), r)
     return rounded.view(INDEX) - _bits(_ROUNDER), excess
 
 
@@ -71,7 +71,8 @@ def _bits(number: float) -> int:
     return int(np.float32(number).view(INDEX))
 
 
-def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+def polynomial(x: Value, coefficients: Sequence[Operand]) -> Value:
+    """From the constant term up."""
     total = x.like(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total.times_plus(x, coefficient)

@@ -142,6 +142,8 @@ _PLAIN: dict[str, Callable[..., Value]] = {
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "fmuladd": lambda x, y, z: x.times_plus(y, z),
+    "polynomial": lambda x, *coefficients: elementary.polynomial(x, coefficients),
     "integer_pow": _integer_power,
     "sqrt": _call("llvm.sqrt"),
     "rsqrt": lambda x: 1 / x.call("llvm.sqrt"),
