@@ -158,16 +158,18 @@ class Assembly:
     def branch(self, condition: Register) -> Iterator[None]:
         then, after = self._labels(2)
         self.effect(f"br {condition}, label %{then}, label %{after}")
-        with self._region(then, after, after):
+        with self._region(then, after):
             yield
+            self.effect(f"br label %{after}")
 
     @contextlib.contextmanager
     def repeat(self) -> Iterator[str]:
         """A loop without end. It gives the label that `leave_unless` takes."""
         head, after = self._labels(2)
         self.effect(f"br label %{head}")
-        with self._region(head, head, after):
+        with self._region(head, after):
             yield after
+            self.effect(f"br label %{head}")
 
     def leave_unless(self, condition: Register, after: str) -> None:
         (onward,) = self._labels(1)
@@ -176,15 +178,16 @@ class Assembly:
 
     @contextlib.contextmanager
     def loop(self, start: Register, stop: Register, stride: int = 1) -> Iterator[Register]:
-        with self.branch(self.binary("icmp slt", start, stop)):
-            before = self._label
-            with self.repeat() as after:
-                line, index = len(self.lines), self.effect("phi", start.element)
-                yield index
-                following = self.binary("add nsw", index, stride)
-                self.leave_unless(self.binary("icmp slt", following, stop), after)
-                sources = f"[{start.name}, %{before}], [{following.name}, %{self._label}]"
-                self.lines[line] += f" {index.type} {sources}"
+        (head, after), before = self._labels(2), self._label
+        self.effect(f"br {self.binary('icmp slt', start, stop)}, label %{head}, label %{after}")
+        with self._region(head, after):
+            line, index = len(self.lines), self.effect("phi", start.element)
+            yield index
+            following = self.binary("add nsw", index, stride)
+            sources = f"[{start.name}, %{before}], [{following.name}, %{self._label}]"
+            self.lines[line] += f" {index.type} {sources}"
+            more = self.binary("icmp slt", following, stop)
+            self.effect(f"br {more}, label %{head}, label %{after}")
 
     def _labels(self, count: int) -> list[str]:
         return [f"b{next(self._numbers)}" for _ in range(count)]
@@ -194,10 +197,9 @@ class Assembly:
         self.lines.append(f"{label}:")
 
     @contextlib.contextmanager
-    def _region(self, first: str, then: str, after: str) -> Iterator[None]:
+    def _region(self, first: str, after: str) -> Iterator[None]:
         self._begin(first)
         self._written = self._written.new_child()
         yield
         self._written = self._written.parents
-        self.effect(f"br label %{then}")
         self._begin(after)

@@ -17,6 +17,7 @@ from jaxq.engine.native.memory import WINDOW, Address, Memory
 from jaxq.engine.native.values import BOOL, INDEX, Value, parts
 
 ARENAS = ("shared", "call", "pack", "records", "scratch")
+_PASS, _MOST_TURNS = 48, 4  # the statements, and the turns, in one pass of a loop
 _UNROLLED = 400  # the most statements to write out in place of a loop
 
 _INSTRUCTIONS = {  # for floats, signed integers, and unsigned integers or flags
@@ -118,11 +119,15 @@ class Printer:
             span *= 2 if scope.kind == "parallel" and span > 1 else 1
             with self.code.loop(self._wide(start), self._wide(stop), span) as index:
                 return turns(index, span)
-        done, count = start.low, (stop.low - start.low) // span
-        if count > min(8 if scope.kind == "parallel" else 4, _UNROLLED // self._length(scope)):
-            done += count * span
-            with self.code.loop(self._wide(start), literal([done]), span) as index:
-                turns(index, span)
+        done, count, length = start.low, (stop.low - start.low) // span, self._length(scope)
+        # Several turns to a pass, since a short body would cost no more than its counting.
+        most = _MOST_TURNS if len(values) == len(body) else 1
+        several = min(most, max(1, _PASS // length))
+        if count > min(max(4, 3 * several), _UNROLLED // length):
+            done += count // several * several * span
+            with self.code.loop(self._wide(start), literal([done]), several * span) as index:
+                for turn in range(several):
+                    turns(self.code.binary("add", index, turn * span), span)
         while done < stop.low:
             span = min(span, 1 << (stop.low - done).bit_length() - 1)
             turns(literal([done]), span)

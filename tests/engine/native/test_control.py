@@ -80,7 +80,7 @@ def test_calls_with_their_own_derivatives_are_inlined():
         return jax.checkpoint(lambda x: jax.nn.softplus(jax.nn.relu(x) - 1))(x).sum()
 
     functions = {"derivatives": lambda x: (jax.grad(loss)(x), jax.jacfwd(jax.nn.softmax)(x / 9))}
-    batched = jax.custom_batching.custom_vmap(jnp.flip)
+    batched = jax.custom_batching.sequential_vmap(lambda x: x[::-1])
     functions |= {"own batching": batched, "polynomial": lambda x: jnp.polyval(x[:4], x)}
     check(functions, [rows(12)], rtol=1e-5, atol=1e-7)
 
