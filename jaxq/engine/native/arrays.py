@@ -79,9 +79,11 @@ def derived(
     aligned: bool = False,
     write: Callable[[Put], None] | None = None,
 ) -> Array:
-    """An array whose `read` reads `operands`: in its own flat position, if `aligned`."""
+    """An array whose `read` reads `operands`: if `aligned`, those of its size in its position."""
     sources = frozenset().union(*(x.sources for x in operands))
-    crossed = frozenset().union(*(x.crossed for x in operands)) if aligned else sources
+    in_step = [aligned and x.size == math.prod(shape) for x in operands]
+    pairs = zip(operands, in_step, strict=True)
+    crossed = frozenset().union(*(x.crossed if same else x.sources for x, same in pairs))
     varying, cost = any(x.varying for x in operands), cost + sum(x.cost for x in operands)
     graph = operands[0].graph
     array = Array(graph, tuple(shape), dtype, read, varying, cost, sources, crossed, write=write)

@@ -54,6 +54,10 @@ class Memory:
             x = code.vector([code.load(self._pointer(address, lane)) for lane in range(lanes)])
         return code.binary("icmp slt", x, 0) if is_flag else x
 
+    def is_small(self, address: Address) -> bool:
+        """Whether the table might be looked up within registers."""
+        return self._can_permute(address, _PERMUTED)
+
     def store(self, address: Address, x: Register) -> None:
         x = self.code.cast("sext", x, "i32") if x.element == "i1" else x
         if address.is_contiguous:

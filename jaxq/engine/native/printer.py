@@ -207,21 +207,27 @@ class Printer:
         printed, width = self._find(index), self._runs(buffer.varying and not buffer.apart)
         gap = buffer.size if buffer.apart else int(buffer.varying)
         runs = self._runs(buffer.varying or index.varying)
-        if printed.span > 1 and not printed.stride:
-            indices, steps = self._wide(index, printed.span, runs), [0] * printed.span
-        else:
-            indices, steps = printed.register, [printed.stride * n for n in range(printed.span)]
         reach = range(max(0, index.low + constant), min(buffer.size, index.high + constant + 1))
-        return Address(
-            start,
-            width,
-            gap,
-            indices,
-            [constant + n for n in steps],
-            runs,
-            reach,
-            self._rows[buffer, index],
-        )
+        steps = [constant + printed.stride * n for n in range(printed.span)]
+        row = self._rows[buffer, index]
+        address = Address(start, width, gap, printed.register, steps, runs, reach, row)
+        if printed.span > 1 and not printed.stride:
+            return address._replace(indices=self._wide(index, printed.span, runs))
+        if index.varying and not self._memory.is_small(address):  # a permute counts from `reach`
+            return self._by_parts(address, index)
+        return address
+
+    def _by_parts(self, address: Address, index: Value) -> Address:
+        """With what the runs share moved into the start, so that a loop finds their rows once."""
+        if index.op != "add" or any(x.low < 0 for x in index.args):
+            return address
+        shared, own = sorted(index.args, key=lambda x: x.varying)
+        first, rows = self._find(shared), self._find(own)
+        if shared.varying or rows.span > 1:
+            return address
+        code = self.code
+        count = code.binary("mul", code.cast("zext", first.register, "i64"), address.width)
+        return address._replace(start=code.offset(address.start, count), indices=rows.register)
 
     def _find(self, value: Value) -> Printed:
         if value.op == "constant":

@@ -190,12 +190,11 @@ def entrywise(function: Callable[..., Value], cost: int = 1) -> Rule:
     def rule(frame: Frame, *operands: Array, **parameters: object) -> Array:
         kind, given = frame.results[0], {k: parameters[k] for k in parameters if k in names}
         operands = tuple(frame.cheap(x, x.cost) for x in operands)
-        aligned = all(x.shape == kind.shape or not x.sources for x in operands)
 
         def read(index: Index) -> Value:
             return function(*(_broadcast(x, index) for x in operands), **given)
 
-        return derived(kind.shape, kind.dtype, read, operands, cost=cost, aligned=aligned)
+        return derived(kind.shape, kind.dtype, read, operands, cost=cost, aligned=True)
 
     return rule
 
