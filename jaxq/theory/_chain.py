@@ -91,7 +91,7 @@ class LimitedChain:
 
 def _recurrent_states(problem: Problem, matrix: np.ndarray) -> np.ndarray:
     """The one recurrent class that can be reached from `initial`."""
-    from jaxq.mdps._chains import closed_classes
+    from jaxq.mdps.graphs import closed_classes
 
     graph = scipy.sparse.csr_array(matrix > 0)
     classes = closed_classes(graph, np.zeros(len(matrix), bool))

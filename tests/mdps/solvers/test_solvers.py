@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -123,11 +125,12 @@ class TestTotalCost:
         for seed in range(60):
             mdp = random_model(np.random.default_rng(seed), ending=0.4, discount=1)
             nearly = dense_values(mdp.with_discount(1 - 1e-10), all_policies(mdp)).min(axis=0)
-            if np.abs(nearly).max() > 1e6:
+            if nearly.min() < -1e6 or nearly.min() > 1e6:
                 with pytest.raises(ValueError, match="unbounded"):
                     solve(mdp)
             else:
-                assert_allclose(solve(mdp).values, nearly, rtol=1e-5, atol=1e-7)
+                expected = np.where(nearly > 1e6, np.inf, nearly)
+                assert_allclose(solve(mdp).values, expected, rtol=1e-5, atol=1e-7)
                 bounded += 1
         assert 10 < bounded < 55
 
@@ -139,14 +142,69 @@ class TestTotalCost:
             nearly, policies = mdp.with_discount(1 - 1e-10), all_policies(mdp)
             values = dense_values(nearly, policies)
             sizes = nearly._replace(costs=np.abs(mdp.expected_costs)[..., None])
-            settles = dense_values(sizes, policies).max(axis=-1) < 1e6
-            if settles.any() and values.min() > -1e6:
-                assert_allclose(solve(mdp).values, values[settles].min(axis=0), atol=1e-5)
+            settled = np.where(dense_values(sizes, policies) < 1e6, values, np.inf).min(axis=0)
+            swings = np.isinf(settled) & (values.min(axis=0) < 1e6)
+            if np.isfinite(settled).any() and values.min() > -1e6 and not swings.any():
+                assert_allclose(solve(mdp).values, settled, atol=1e-5)
                 solved += 1
             else:
                 with pytest.raises(ValueError, match="unbounded"):
                     solve(mdp)
         assert 30 < solved < 140
+
+    @pytest.mark.parametrize(
+        ("chance", "win", "loss"), [(0.3, 7, 3), (0.7, 3e20, 7e20), (1 - 0.999999, 999999, 1)]
+    )
+    def test_a_fair_bet_may_be_repeated(self, chance, win, loss):
+        bet = MDP.from_outcomes(
+            [[[chance, 1 - chance], [1, 0]]],
+            [[0, 0]],
+            [[[win, -loss], [-1, 0]]],
+            terminal=[[False, True]],
+            discount=1,
+            rewards=True,
+        )
+        assert_array_equal(solve(bet).q_values, [[0, 1]])
+        assert mdps.evaluate_policy(bet, [0]) == 0
+        with pytest.raises(ValueError, match="unbounded"):
+            solve(bet._replace(costs=bet.costs * [1 + 1e-7, 1]))
+
+    @pytest.mark.parametrize("costs", itertools.permutations([0.3, -0.1, -0.2, 0]), ids=str)
+    def test_a_cycle_that_cancels_but_for_rounding_is_no_gain(self, costs):
+        mdp = deterministic(
+            [[1, 0], [2, 1], [3, 2], [0, 3]], [[c, 0] for c in costs], [[False, True]] * 4
+        )
+        stops = [np.cumsum([0, *np.roll(costs, -state)[:3]]).min() for state in range(4)]
+        solution = solve(mdp)
+        assert_allclose(solution.values, stops, atol=1e-15)
+        assert_allclose(mdps.evaluate_policy(mdp, solution.policy), stops, atol=1e-15)
+
+    def test_a_gambler_paid_each_change_of_wealth_gains_nothing(self):
+        wealth, stakes = np.arange(1, 30)[:, None, None], np.arange(4)[:, None]
+        changes = stakes * np.array([7, -3]) + 0 * wealth
+        following = wealth + changes
+        mdp = MDP.from_outcomes(
+            np.broadcast_to([0.3, 0.7], changes.shape),
+            np.clip(following, 1, 29) - 1,
+            0.1 * changes,
+            terminal=(following < 1) | (following > 29),
+            discount=1,
+            rewards=True,
+        )
+        assert_array_equal(solve(mdp).values, 0)
+
+    def test_a_trap_that_can_be_avoided_is_infinite(self):
+        mdp = deterministic([[1, 2], [1, 1], [2, 2]], [[1, 1], [0, 0], [1, 1]])
+        solution = solve(mdp)
+        assert_array_equal(solution.q_values, [[1, np.inf], [0, 0], [np.inf, np.inf]])
+        assert_array_equal(mdps.evaluate_policy(mdp, solution.policy), [1, 0, np.inf])
+        assert_array_equal(mdps.evaluate_policy(mdp, [1, 0, 0]), [np.inf, 0, np.inf])
+        with pytest.raises(ValueError, match="from state 2 is unbounded"):
+            solve(mdp._replace(initial=np.array([0, 0, 1.0])))
+
+    def test_a_rare_end_is_not_lost_beside_a_chance_of_one(self):
+        mdp = MDP.from_outcomes([[[1, 1e-20]]], [[0]], [[1]], terminal=[[[0, 1]]], discount=1)
+        assert_allclose(solve(mdp).values, 1e20, rtol=1e-14)
 
 
 class TestEvaluatePolicy:

@@ -1,0 +1,88 @@
+"""Bellman's equation as the model states it, against which every answer is checked."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+
+from jaxq.mdps.model import MDP, labels_of
+from jaxq.mdps.solvers.problem import EPSILON, OVERFLOW, Problem, fair
+
+RESIDUAL = 4096 * EPSILON  # about 1e-12, as a share of the terms in one state's equation
+
+
+@dataclasses.dataclass(frozen=True)
+class Bellman:
+    """Q = costs + onward·V.
+
+    Attributes:
+        onward: γ times the chance of going on to each state, `[S·A, S]`.
+        ending: the chance of a terminal outcome, `[S, A]`.
+        costs, stakes: E[cost] and E|cost|, `[S, A]`. Both are 0 for a fair bet.
+    """
+
+    mdp: MDP
+    onward: sparse.csr_array
+    ending: np.ndarray
+    costs: np.ndarray
+    stakes: np.ndarray
+
+    @staticmethod
+    def of(mdp: MDP) -> Bellman:
+        possible, shape = np.nonzero(mdp.probabilities), mdp.allowed.shape
+        pairs = possible[0] * shape[1] + possible[1]
+        chances, costs, ends = (x[possible] for x in (mdp.probabilities, mdp.costs, mdp.terminal))
+
+        def total(terms: np.ndarray) -> np.ndarray:
+            return np.bincount(pairs, terms, mdp.allowed.size).reshape(shape)
+
+        entries = mdp.discount * chances * ~ends, (pairs, mdp.next_states[possible])
+        onward = sparse.csr_array(entries, shape=(mdp.allowed.size, shape[0]))
+        onward.eliminate_zeros()
+        payoffs = fair(*map(total, (chances * costs, chances * abs(costs), EPSILON * abs(costs))))
+        return Bellman(mdp, onward, total(chances * ends), *payoffs)
+
+    def problem(self) -> Problem:
+        leaks = (1 - self.mdp.discount) + self.mdp.discount * self.ending
+        return Problem.of(self.onward, leaks, self.costs, self.stakes, self.mdp.allowed)
+
+    def following(self, values: np.ndarray) -> np.ndarray:
+        return (self.onward @ values).reshape(self.costs.shape)
+
+    def q_values(self, values: np.ndarray) -> np.ndarray:
+        """`[S, A]`, with +inf where a pair is forbidden or may lead to an infinite value."""
+        q_values = self.costs + self.following(values)
+        infinite = ~self.mdp.allowed | (self.following(1.0 * (values == np.inf)) > 0)
+        if not (np.isfinite(q_values) | infinite).all():
+            raise ValueError(OVERFLOW)
+        return np.where(infinite, np.inf, q_values)
+
+    def terms(self, values: np.ndarray) -> np.ndarray:
+        """What rounding may leave in each entry of `q_values(values)`."""
+        return RESIDUAL * self.stakes + self.following(RESIDUAL * abs(values))
+
+    def prove(
+        self, values: np.ndarray, q_values: np.ndarray, rounding: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """Insist that each value is its policy's Q, and that no entry of `q_values` is lower.
+
+        Each comparison is allowed the `rounding` `[S, A]` of its own two sides, and nothing more.
+        """
+        values = values[:, None]
+        attained, own = (
+            (weights * np.where(weights > 0, x, 0)).sum(-1, keepdims=True)
+            for x in (q_values, rounding)
+        )
+        own = own + RESIDUAL * abs(values) + np.finfo(float).tiny * 1e4
+        holds = (abs(attained - values) <= own) & (q_values >= values - own - rounding)
+        holds = np.where(values == np.inf, q_values == np.inf, holds | (q_values == np.inf))
+        if not (holds := holds.all(-1) & (np.isinf(attained) == np.isinf(values))[:, 0]).all():
+            state = holds.argmin()
+            raise ValueError(
+                f"The solution fails Bellman's equation in {labels_of(self.mdp).state(state)}: its"
+                f" value is {values[state, 0]:.17g}, and its least Q is"
+                f" {q_values[state].min():.17g}. The model is too ill-conditioned for float64:"
+                " use a smaller discount, or forbid actions in place of huge penalties."
+            )
