@@ -100,7 +100,7 @@ def flatten(jaxpr: core.Jaxpr, expansions: Mapping[str, Expansion], *, closed: b
     for variable in needed:
         if variable.dtype not in _TYPES:
             raise Unsupported(f"numbers of type {variable.dtype}")
-    return Block(inputs, kept[::-1], outputs)
+    return Block(inputs, list(_with_symmetry(kept[::-1])), outputs)
 
 
 def numbers(value: ArrayLike) -> np.ndarray:
@@ -109,6 +109,21 @@ def numbers(value: ArrayLike) -> np.ndarray:
         return np.asarray(value)
     words = np.asarray(jax.random.key_data(value), _KEY)
     return np.asarray(words[..., 0] << np.uint64(32) | words[..., 1])
+
+
+def _with_symmetry(equations: list[Equation]) -> Iterator[Equation]:
+    """Mark each product of a matrix with its own transpose, of which only half need be summed."""
+    flipped: dict[Variable, Variable] = {}
+    for equation in equations:
+        name, inputs, outputs, parameters = equation
+        on_matrices = all(len(v.shape) == 2 for v in (*inputs, *outputs))
+        if name == "transpose" and on_matrices and tuple(parameters["permutation"]) == (1, 0):
+            flipped[outputs[0]] = inputs[0]
+        if name == "dot_general" and on_matrices:
+            sides = zip(inputs, parameters["dimension_numbers"][0], strict=True)
+            summed = {(flipped.get(v, v), axes[0] ^ (v in flipped)) for v, axes in sides}
+            equation = equation._replace(parameters=parameters | {"symmetric": len(summed) == 1})
+        yield equation
 
 
 def _inline(

@@ -126,6 +126,7 @@ def test_sorting_and_searching(size):
 def test_products(m, k, n):
     functions = {
         "matrices": lambda a, b: (a @ b, b.T @ a.T, a @ a.T, b.T @ (b + 1)),
+        "symmetric": lambda a, b: (b.T @ b, b @ b.T, (s := b @ b.T + a[0]) @ s),
         "vectors": lambda a, b: (a[0] @ b, a @ b[:, 0], a[0] @ a[0], jnp.outer(a[0], b[0])),
         "batches": lambda a, b: jnp.einsum("zmk,zkn->znm", jnp.stack([a, -a]), jnp.stack([b, b])),
         "two sums": lambda a, b: jnp.tensordot(a, a + 1, 2),

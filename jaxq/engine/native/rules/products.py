@@ -20,7 +20,12 @@ Axes = Sequence[int]
 
 
 def _dot_general(
-    frame: Frame, a: Array, b: Array, dimension_numbers: tuple[tuple[Axes, Axes], ...], **_: object
+    frame: Frame,
+    a: Array,
+    b: Array,
+    dimension_numbers: tuple[tuple[Axes, Axes], ...],
+    symmetric: bool = False,
+    **_: object,
 ) -> Array:
     kind, (summed, batched) = frame.results[0], dimension_numbers
     free = [
@@ -55,7 +60,7 @@ def _dot_general(
             return product if total is nothing else total | product
         return x.times_plus(y, total)
 
-    fold = Fold(kind.shape, over, absorb, elementwise.add, nothing, [a, b])
+    fold = Fold(kind.shape, over, absorb, elementwise.add, nothing, [a, b], symmetric and is_large)
     return fold.array(along_result=along_result, rows=_ROWS if is_large else 1)
 
 

@@ -41,6 +41,7 @@ class Fold:
         absorb: from a total, the result's index and the term's, to the next total.
         merge: joins two totals.
         nothing: the total of no terms.
+        symmetric: the totals are a matrix that equals its transpose.
     """
 
     shape: Shape
@@ -49,6 +50,7 @@ class Fold:
     merge: Callable[[Value, Value], Value]
     nothing: Value
     operands: Sequence[Array]
+    symmetric: bool = False
 
     @property
     def varying(self) -> bool:
@@ -68,6 +70,10 @@ class Fold:
             totals = ((index, self._interleaved(graph, index)) for index in indices)
         for index, total in totals:
             graph.store(result, flat(graph, index, self.shape), total)
+        if self.symmetric:
+            with graph.loop(self.shape[0]) as row, graph.loop(row) as column:
+                below = graph.load(result, flat(graph, (row, column), self.shape))
+                graph.store(result, flat(graph, (column, row), self.shape), below)
         return stored(graph, result, self.shape)
 
     def _in_turn(self, index: Index) -> Value:
@@ -95,7 +101,8 @@ class Fold:
         widest = max(2, 2 * STRIP // graph.runs) if self.varying else STRIP
         for batch in for_each(graph, outer, parallel=False):
             for left, size in strips(graph, width, widest if rows == 1 else 3 * widest // 4):
-                for top, count in strips(graph, height, rows):
+                first = left // rows if self.symmetric else 0
+                for top, count in strips(graph, height, rows, first):
                     heads = [(*batch, top + row)[: len(self.shape) - 1] for row in range(count)]
                     strip = {head: Totals(self.nothing, size, self.varying) for head in heads}
                     for k in for_each(graph, self.over, parallel=False):
