@@ -1,4 +1,4 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Writing a file so that it appears whole or not at all, and reading one that may be damaged."""
 
 from __future__ import annotations
 
@@ -24,3 +24,12 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def decoding(kind: str) -> Iterator[None]:
+    """On damaged bytes, the readers of archives raise a dozen unrelated types between them."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(f"The file is damaged, or is not a {kind} file ({error}).") from error

@@ -55,6 +55,7 @@ def convex_q_learning(
     mdp = on_host(mdp, "convex_q_learning")
     check_convex(mdp, q, policy)
     learner, steps = q_learning(mdp, q=q, policy=policy), _checks.count("steps", steps)
+    mdp = learner.mdp or mdp  # with its end states marked
     sampler = q_learning(mdp, policy=policy, target=_Tally(), rule=RobbinsMonro(0.0))
     record = Record(every=_checks.MAX_STEPS, counts=_counts)  # only the last step
     options = {"runs": runs, "seed": seed, "checkpoint": checkpoint, "progress": progress}

@@ -8,7 +8,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 BELOW = {
-    "mdps": set(),
+    "tables": set(),
+    "mdps": {"tables"},
     "sa": set(),
     "engine": set(),
     "qlearning": {"mdps", "sa"},

@@ -20,15 +20,19 @@ POLICIES = ("uniform", "epsilon-greedy", "gibbs", "tamed-gibbs")
 
 _MODELS = """\
 MODEL is one of:
-  a file          .csv, .tsv or .txt with the columns state, action, next_state,
-                  probability, and cost or reward; or .npz or .mat with the
-                  arrays transitions [S, A, S] and costs [S, A]
+  a file          .csv, .tsv, .txt, .csv.gz or .xlsx with the columns state,
+                  action, next_state, probability, and cost or reward; or .npz
+                  or .mat with the arrays transitions [S, A, S] and costs [S, A]
   a name          baird, six-state, no-solution, two-solutions, or a random
                   model garnet-STATES-ACTIONS-SUCCESSORS[-SEED]
   a Gymnasium id  FrozenLake-v1, CliffWalking-v1, Taxi-v4, ..."""
 _SUMMARIES = {name: recipe.summary for name, recipe in RECIPES.items()}
 _EXAMPLES = {
-    "solve": ["solve FrozenLake-v1 --discount 0.99", "solve model.csv --out policy.csv"],
+    "solve": [
+        "solve FrozenLake-v1 --discount 0.99",
+        "solve model.csv --out policy.csv",
+        "solve stock.xlsx --names state=level next_state=level_after --discount 1 --horizon 12",
+    ],
     "learn": [
         "learn Taxi-v4 --discount 0.99",
         "learn six-state --algorithm zap --steps 1e5 --runs 100 --out result.npz",
@@ -70,8 +74,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     solve = command("solve", "find the optimal values and policy, exactly", _MODELS)
     _add_model(solve)
+    either = solve.add_mutually_exclusive_group().add_argument
+    either("--average-cost", action="store_true", help="optimise the long-run average per step")
+    either("--horizon", type=_whole(1), metavar="N", help="stop after N steps")
     solve.add_argument(
-        "--average-cost", action="store_true", help="optimise the long-run average per step"
+        "--final", metavar="FILE", help="a table of state, and cost or reward, paid at the horizon"
     )
     _add_output(solve, "--out", "save each state's action, value and Q-values, as .csv", "--all")
 
@@ -116,6 +123,19 @@ def _add_model(parser: Any) -> None:
         metavar="G",
         help="from 0 to 1 (default: the model's own; 0.99 for Gymnasium, 0.9 for a file with none)",
     )
+    group.add_argument(
+        "--names",
+        type=_renamings,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="OURS=THEIRS",
+        help="the file's own names for columns or arrays, such as state=origin",
+    )
+    group.add_argument(
+        "--layout", metavar="AXES", help="of stored transitions: SAS, ASS or SSA (A is the action)"
+    )
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook (default: the best fit)")
     group.add_argument("--encoding", metavar="NAME", help="of a table that is not Unicode")
     group.add_argument(
         "--gym",
@@ -266,6 +286,13 @@ def _name(names: Sequence[str]) -> Callable[[str], str]:
         raise argparse.ArgumentTypeError(f"there is no {text!r}{near}; use {', '.join(names)}")
 
     return read
+
+
+def _renamings(text: str) -> list[tuple[str, str]]:
+    pairs = [each.partition("=") for each in re.split(r",(?=\s*\w+=)", text)]
+    if not all(equals for _, equals, _ in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} is not OURS=THEIRS, as in state=origin")
+    return [(ours.strip(), theirs) for ours, _, theirs in pairs]
 
 
 def _setting(text: str) -> tuple[str, Any]:

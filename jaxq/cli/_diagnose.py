@@ -15,7 +15,7 @@ from jaxq.qlearning.recipes import CONVEX
 def diagnose(options: argparse.Namespace) -> Report:
     if options.algorithm == CONVEX:
         raise UsageError("convex solves a linear program, so it has no recursion to diagnose.")
-    model = load_model(options)
+    model = load_model(options, options.algorithm == "average-cost")
     learners = Learners.of(model, options)
     if len(learners.epsilons) > 1:
         raise UsageError("diagnose takes one --epsilon at a time.")

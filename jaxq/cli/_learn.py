@@ -17,7 +17,7 @@ from jaxq.cli._model import Model, load_model
 from jaxq.cli._paths import PICTURES, check_checkpoint, check_output
 from jaxq.cli._policies import Judge, Learned
 from jaxq.cli._report import Report, Saver, as_options, counted, number, state_table, table, tell
-from jaxq.cli._solve import objective
+from jaxq.cli._solve import objective, traps
 from jaxq.convex import convex_q_learning
 from jaxq.engine import Interrupted, Result, run, sweep
 from jaxq.engine.checkpoint import stored_runs
@@ -37,7 +37,7 @@ def learn(options: argparse.Namespace) -> Report:
         if getattr(options, name) not in (None, "uniform"):
             option = name.replace("_", "-")
             raise UsageError(f"convex solves one linear program, so it takes no --{option}.")
-    model = load_model(options)
+    model = load_model(options, options.algorithm == "average-cost")
     learners = Learners.of(model, options)
     if options.plot and len(learners.epsilons) > MOST_SERIES:
         raise UsageError(f"--plot can tell apart at most {MOST_SERIES} values of --epsilon.")
@@ -64,6 +64,7 @@ def learn(options: argparse.Namespace) -> Report:
     lines = [model.heading(judge.average), *learners.notes(model)]
     lines += [f"{options.algorithm}: {as_options(str(result))}", ""]
     lines += _values(model, judge, learners.epsilons, settings)
+    lines += [] if judge.obstacle else traps(model, judge.solution.values)
     if settings[best].policy is not None:
         where = f" at epsilon {learners.epsilons[best]:g}" if len(settings) > 1 else ""
         lines += ["", f"The learned policy{where}:"]
@@ -174,10 +175,12 @@ def _policy(model: Model, judge: Judge, learned: Learned, everything: bool) -> l
         assert learned.policy is not None
         assert learned.values is not None
         action = learned.policy[state]
-        cells = [model.state(state), model.action(action)]
+        cells = [model.state(state), model.advice(state, action)]
         if best is not None:
             tied = np.isclose(best.q_values[state, action], best.values[state], 1e-9, 0)
-            cells.append(model.action(action if tied else best.policy[state]))
+            if model.mdp.discount == 1 and not judge.average:  # a tie may never end
+                tied &= np.isclose(learned.values[state], best.values[state], 1e-9, 0)
+            cells.append(model.advice(state, action if tied else best.policy[state]))
             cells += [number(model.shown(x[state])) for x in (learned.values, best.values)]
         return cells[:columns]
 

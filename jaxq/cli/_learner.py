@@ -14,9 +14,10 @@ from jaxq.cli._model import Model
 from jaxq.cli._report import tell
 from jaxq.mdps import MDP
 from jaxq.mdps._formats import check_bytes
+from jaxq.mdps.ends import with_endings
 from jaxq.qlearning import MLP, EpsilonGreedy, Gibbs, Linear, Oblivious, TamedGibbs
 from jaxq.qlearning.learner import QLearner
-from jaxq.qlearning.reachability import Support
+from jaxq.qlearning.reachability import with_restarts
 from jaxq.qlearning.recipes import make_learner
 from jaxq.sa import PowerLaw, ZapZero
 
@@ -38,7 +39,7 @@ class Learners:
         epsilons = list(dict.fromkeys(x for listed in options.epsilon or () for x in listed))
         if not epsilons:
             epsilons = [None if options.policy in (None, "uniform") else _DEFAULT_EPSILON]
-        mdp = _with_restarts(model.mdp, options.time_limit)
+        mdp = _as_learned(model.mdp, options)
         return Learners(mdp, _function_class(model, options), epsilons, options)
 
     def __call__(self, epsilon: float | None) -> QLearner:
@@ -82,27 +83,12 @@ def _check_together(options: argparse.Namespace) -> None:
         tell("warning: average-cost has no discount, so --discount is not used.")
 
 
-def _with_restarts(mdp: MDP, time_limit: int | None) -> MDP:
-    """The model, with a time limit if a run could otherwise leave some state for ever.
-
-    A restart keeps the continuation, so it changes what is visited and not Q*.
-    """
-    if time_limit is not None:
-        return mdp._replace(time_limit=time_limit)
-    if mdp.time_limit is not None or _all_recur(mdp):
-        return mdp
-    limit = 100
-    while not _all_recur(mdp._replace(time_limit=limit // 2)):
-        limit *= 10
-    return mdp._replace(time_limit=limit)
-
-
-def _all_recur(mdp: MDP) -> bool:
-    support = Support(mdp, None)
-    try:
-        return bool((support.recurrent() == support()).all())
-    except ValueError:  # there are several traps
-        return False
+def _as_learned(mdp: MDP, options: argparse.Namespace) -> MDP:
+    if options.time_limit is not None:
+        return mdp._replace(time_limit=options.time_limit)
+    if not mdp.episodic and options.algorithm not in ("relative", "average-cost"):
+        mdp = with_endings(mdp)
+    return with_restarts(mdp)
 
 
 def _function_class(model: Model, options: argparse.Namespace) -> Linear | MLP | None:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import difflib
+import functools
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ import numpy as np
 from jaxq import mdps
 from jaxq.cli._arguments import UsageError
 from jaxq.cli._report import counted, printable
+from jaxq.mdps.ends import end_states
 
 _CATALOGUE = {
     "baird": (mdps.baird, mdps.baird_features),
@@ -53,6 +56,23 @@ class Model:
     def action(self, index: int) -> str:
         return self.mdp.action_names[index] if self.mdp.action_names else str(index)
 
+    def advice(self, state: int, action: int) -> str:
+        """The action, or a dash in an end state, where there is nothing to choose."""
+        return "-" if self.ends[state] else self.action(action)
+
+    @functools.cached_property
+    def ends(self) -> np.ndarray:
+        return end_states(self.mdp)
+
+    @functools.cached_property
+    def has_no_action(self) -> np.ndarray:
+        """The ends with no rows in a table, whose one action only holds their place."""
+        return self.ends & (self.mdp.allowed.sum(-1) == 1) & self.mdp.terminal[:, 0, 0]
+
+    @property
+    def choices(self) -> np.ndarray:
+        return self.mdp.allowed & ~self.has_no_action[:, None]
+
     def heading(self, average: bool = False) -> str:
         mdp = self.mdp
         size = f"{counted(mdp.num_states, 'state')}, {counted(mdp.num_actions, 'action')}"
@@ -72,7 +92,7 @@ class Model:
         }
 
 
-def load_model(options: argparse.Namespace) -> Model:
+def load_model(options: argparse.Namespace, average: bool = False) -> Model:
     """A file wins over a name, as long as it has a suffix."""
     name, path = options.model, Path(options.model).expanduser()
     key = name.lower().replace("_", "-")
@@ -80,6 +100,11 @@ def load_model(options: argparse.Namespace) -> Model:
     if options.gym and not is_gymnasium:
         raise UsageError(f"--gym is for a Gymnasium id, and {name!r} is not one.")
     features = None
+    for option in ("names", "layout", "sheet"):
+        if getattr(options, option) and (
+            is_gymnasium or key in _CATALOGUE or _GARNET.fullmatch(key)
+        ):
+            raise UsageError(f"--{option} is for a file, and {name!r} is not one.")
     if is_gymnasium:
         mdp = _from_gymnasium(name, dict(options.gym))
     elif key in _CATALOGUE:
@@ -89,12 +114,21 @@ def load_model(options: argparse.Namespace) -> Model:
         states, actions, successors, seed = (int(size or 0) for size in sizes.groups())
         mdp = mdps.garnet(states, actions, successors, seed=seed)
     elif name and path.exists():
-        return Model(name, mdps.load(path, options.discount, encoding=options.encoding))
+        return Model(name, _from_file(path, options, average))
     else:
         raise ValueError(_not_found(name, path))
     return Model(
         name, mdp if options.discount is None else mdp.with_discount(options.discount), features
     )
+
+
+def _from_file(path: Path, options: argparse.Namespace, average: bool) -> mdps.MDP:
+    names = {ours: theirs or None for listed in options.names for ours, theirs in listed}
+    reading = {option: getattr(options, option) for option in ("layout", "sheet", "encoding")}
+    with warnings.catch_warnings():
+        if average:
+            warnings.filterwarnings("ignore", "No discount was found")
+        return mdps.load(path, options.discount, names=names, **reading)
 
 
 def _from_gymnasium(name: str, settings: dict[str, Any]) -> mdps.MDP:

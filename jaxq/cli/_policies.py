@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxq import mdps
 from jaxq.cli._solve import optimise
+from jaxq.mdps.solvers import from_the_start, greedy_actions
 from jaxq.qlearning.reachability import reachable_pairs
 
 
@@ -49,17 +50,22 @@ class Judge:
         run_costs = np.full(len(sound), np.nan)
         if not sound.any():
             return Learned(None, None, None, math.nan, run_costs)
-        run_costs[sound] = [self._evaluate(q.argmin(-1).tobytes())[1] for q in q_values[sound]]
+        run_costs[sound] = [self._evaluate(self._greedy(q).tobytes())[1] for q in q_values[sound]]
         mean = q_values[sound].mean(0, dtype=np.float64)
-        policy = mean.argmin(-1)
+        policy = self._greedy(mean)
         return Learned(mean, policy, *self._evaluate(policy.tobytes()), run_costs)
 
     def gap(self, cost: Any) -> Any:
         """How far a cost is above the optimum, as a share of it."""
-        excess = np.asarray(cost - self.optimum)
-        rounding = 1e-10 * max(abs(self.optimum), abs(self.mdp.expected_costs).max())
+        sizes = np.zeros(self.mdp.num_states) if self.obstacle else abs(self.solution.values)
+        rounding = 1e-10 * abs(self.optimum) + 1e-14 * from_the_start(self.mdp, sizes)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(excess <= rounding, 0.0, excess / abs(self.optimum))[()]
+            excess = np.asarray(cost) - self.optimum
+            is_optimal = np.isfinite(excess) & (excess <= rounding)
+            return np.where(is_optimal, 0.0, excess / abs(self.optimum))[()]
+
+    def _greedy(self, q_values: np.ndarray) -> np.ndarray:
+        return q_values.argmin(-1) if self.average else greedy_actions(self.mdp, q_values)
 
     def _evaluate_anew(self, packed: bytes) -> tuple[np.ndarray, float]:
         # States that the policy never reaches must not decide whether it has a value.
@@ -74,7 +80,7 @@ class Judge:
         except ValueError:
             return values, math.nan
         values[met] = np.nan if self.average else solution.values
-        return values, cost
+        return values, cost if math.isfinite(cost) else math.nan
 
 
 def _chain(mdp: mdps.MDP, policy: np.ndarray, met: Any) -> mdps.MDP:

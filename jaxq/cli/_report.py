@@ -27,6 +27,8 @@ _AS_OPTIONS = {
     r"EpsilonGreedy or TamedGibbs": "--policy epsilon-greedy or tamed-gibbs",
     r"load\(path, encoding='cp1251'\)": "--encoding cp1251",
     r"Pass `discount`": "Give --discount",
+    r"`(names|layout|sheet)`": r"--\1",
+    r"a horizon, or solve_average_cost": "--horizon, or --average-cost",
     r"print\(jaxq\.theory\.diagnose\(learner\)\)": "`jaxq diagnose`, with the same options",
 }
 

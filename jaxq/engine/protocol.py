@@ -1,6 +1,6 @@
 """What the engine asks of an algorithm. Only `init` and `step` are required.
 
-The optional methods, which `jaxq.sa.learner.Learner` documents, are `at_step`,
+The optional methods, which `jaxq.sa.learner.Learner` documents, are `at_step`, `check_precision`,
 `for_stepping`, `report`, `observers`, `assess` and `labels`.
 """
 
@@ -21,6 +21,8 @@ def check(learner: Any, what: str) -> None:
             f"{what} must be an object with init(key) and step(state, key), such as "
             f"jaxq.q_learning(mdp), not {type(learner).__name__}."
         )
+    if has_clock(learner):
+        learner.check_precision()
 
 
 def has_clock(learner: Any) -> bool:

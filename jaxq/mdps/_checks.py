@@ -6,12 +6,14 @@ import dataclasses
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxq._pytree import is_traced
+from jaxq._warn import warn
+from jaxq.mdps._rounding import unexplained_gaps
 
 SUM_TOLERANCE = 0.005  # ten probabilities, each rounded to three decimals, are off by this at most
 NEGATIVE_TOLERANCE = 1e-12  # 1 − Σp can round to just below 0
@@ -147,17 +149,25 @@ def check_initial(initial: Any, states: int, labels: Labels) -> Any:
         )
     if is_far_from_one(initial.sum()):
         raise ValueError(f"initial sums to {initial.sum():.6g}, not 1 (± {SUM_TOLERANCE}).")
+    if unexplained_gaps(initial, np.zeros(states, np.intp)).size:
+        warn(
+            f"initial sums to {initial.sum():.10g}, which the rounding of its digits cannot"
+            " explain, and is scaled to sum to 1. If a start is missing, add it."
+        )
     return normalise(np.maximum(initial, 0))
 
 
-def check_probabilities(rows: np.ndarray, allowed: np.ndarray, labels: Labels) -> None:
-    if (bad := ~(rows >= -NEGATIVE_TOLERANCE) & allowed[..., None]).any():
-        where = first(bad)
+def check_probabilities(
+    chances: np.ndarray, pairs: np.ndarray, allowed: np.ndarray, labels: Labels
+) -> None:
+    """Of outcomes that are listed with their pair s·A + a."""
+    actions = allowed.shape[1]
+    if (bad := ~(chances >= -NEGATIVE_TOLERANCE)).any():
         raise ValueError(
-            f"An outcome of {labels.pair(*where[:2])} has probability {rows[where]}: it must lie"
-            " in [0, 1]."
+            f"An outcome of {labels.pair(*divmod(pairs[bad][0], actions))} has probability"
+            f" {chances[bad][0]}: it must lie in [0, 1]."
         )
-    totals = rows.sum(axis=-1, where=allowed[..., None])
+    totals = np.bincount(pairs, chances, allowed.size).reshape(allowed.shape)
     if (bad := is_far_from_one(totals) & allowed).any():
         where = first(bad)
         remedy = "Correct them" if totals[where] else "Forbid the action with `allowed`"
@@ -165,24 +175,29 @@ def check_probabilities(rows: np.ndarray, allowed: np.ndarray, labels: Labels) -
             f"The probabilities of {labels.pair(*where)} sum to {totals[where]:.6g}, not 1"
             f" (± {SUM_TOLERANCE}). {remedy}."
         )
+    if (gaps := unexplained_gaps(chances, pairs)).size:
+        where = divmod(gaps[0], actions)
+        others = f" So it is with {gaps.size - 1:,} more." * (gaps.size > 1)
+        warn(
+            f"The probabilities of {labels.pair(*where)} sum to {totals[where]:.10g}, which the"
+            f" rounding of their digits cannot explain, and are scaled to sum to 1.{others} If an"
+            " outcome is missing, add it; a chance of stopping is a terminal outcome."
+        )
 
 
-def check_costs(costs: np.ndarray, possible: np.ndarray, noun: str, labels: Labels) -> None:
-    if (bad := ~np.isfinite(costs) & possible).any():
-        where = first(bad)
+def check_costs(costs: np.ndarray, noun: str, pair: Callable[[np.intp], str]) -> None:
+    if (bad := ~np.isfinite(costs)).any():
         raise ValueError(
-            f"An outcome of {labels.pair(*where[:2])} has {noun} {costs[where]}: it must be finite."
+            f"An outcome of {pair(bad.argmax())} has {noun} {costs[bad][0]}: it must be finite."
             " To forbid an action, use `allowed`."
         )
 
 
-def check_next_states(next_states: np.ndarray, possible: np.ndarray, labels: Labels) -> None:
-    states = len(next_states)
+def check_next_states(next_states: np.ndarray, states: int, pair: Callable[[np.intp], str]) -> None:
     valid = (next_states >= 0) & (next_states < states) & (next_states == np.floor(next_states))
-    if (bad := ~valid & possible).any():
-        where = first(bad)
+    if not valid.all():
         raise ValueError(
-            f"An outcome of {labels.pair(*where[:2])} has next state {next_states[where]:g}: it"
+            f"An outcome of {pair(valid.argmin())} has next state {next_states[~valid][0]:g}: it"
             f" must be a whole number from 0 to {states - 1}."
         )
 
@@ -191,8 +206,10 @@ def is_far_from_one(totals: Any) -> Any:
     return ~(np.abs(totals - 1) <= SUM_TOLERANCE * (1 + 1e-9))
 
 
-def normalise(rows: np.ndarray) -> np.ndarray:
+def normalise(rows: np.ndarray, *, in_place: bool = False) -> np.ndarray:
     """Scale each row to sum to 1. Rows that already do keep their bits, so files round-trip."""
     totals = rows.sum(axis=-1, keepdims=True)
     rounding = 2 * np.finfo(float).eps * np.count_nonzero(rows, axis=-1, keepdims=True)
-    return rows / np.where(np.abs(totals - 1) <= rounding, 1, totals)
+    if not (off := np.abs(totals - 1) > rounding).any():
+        return rows
+    return np.divide(rows, totals, out=rows if in_place else rows.copy(), where=off)

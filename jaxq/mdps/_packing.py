@@ -1,121 +1,121 @@
-"""From the forms in which transitions arrive to `[S, A, K]` rows of outcomes."""
+"""From outcomes as they were given to a model's checked, tidy `[S, A, K]` tables."""
 
 from __future__ import annotations
 
-import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxq._pytree import is_traced, namespace
-from jaxq.mdps._checks import as_floats, check_size
+from jaxq.mdps import _checks
+from jaxq.mdps._checks import Labels, check_size
 
 
-def is_sparse(value: Any) -> bool:
-    # Whoever holds a sparse matrix has imported the module; everyone else is spared the wait.
-    sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and sparse.issparse(value)
+class Outcomes(NamedTuple):
+    """Four arrays of one shape: `[S, A, K]` tables, or else lists. `costs` may hold rewards."""
+
+    probabilities: np.ndarray
+    next_states: np.ndarray
+    costs: np.ndarray
+    terminal: np.ndarray
 
 
-def is_sparse_list(value: Any) -> bool:
-    listed = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
-    return listed and np.iterable(value) and any(is_sparse(item) for item in value)
+def listed(tables: Outcomes, allowed: np.ndarray) -> tuple[np.ndarray, Outcomes]:
+    """Each outcome's pair s·A + a, and the outcomes, without padding or forbidden pairs."""
+    kept = tables.probabilities != 0
+    kept[~allowed] = False
+    pairs = np.repeat(np.arange(allowed.size), np.count_nonzero(kept, axis=-1).ravel())
+    return pairs, Outcomes(*(table if is_traced(table) else table[kept] for table in tables))
 
 
-def group_by_pair(shape: tuple[int, int], pairs: np.ndarray, *columns: Any) -> list[np.ndarray]:
-    """Gather outcomes, listed in any order with their pair s·A + a, into zero-padded rows."""
-    check_size(*shape, 1)
-    counts = np.bincount(pairs, minlength=shape[0] * shape[1])
-    width = max(int(counts.max()), 1)
-    check_size(*shape, width)
-    order = np.argsort(pairs, kind="stable")
-    filled = (np.arange(width) < counts[:, None]).reshape(*shape, width)
-    tables = []
-    for column in map(np.asarray, columns):
-        table = np.zeros(filled.shape, column.dtype)
-        table[filled] = column[order]
-        tables.append(table)
+def packed(
+    pairs: np.ndarray, outcomes: Outcomes, allowed: np.ndarray, rewards: bool, labels: Labels
+) -> Outcomes:
+    """The tables of a list. Each is made once, since one wide row can make them far the larger."""
+    possible = _checked(pairs, outcomes, allowed, rewards, labels)
+    if not possible.all():
+        pairs, outcomes = pairs[possible], Outcomes(*(column[possible] for column in outcomes))
+    chances, following, costs, terminal = outcomes
+    states = np.arange(len(allowed), dtype=np.int32)
+    tables = Outcomes(
+        *group_by_pair(
+            allowed.shape,
+            pairs,
+            chances,
+            following.astype(np.int32) - states[pairs // allowed.shape[1]],  # padding stays put
+            (-costs if rewards else costs) + 0.0,  # adding 0 turns −0 into 0
+            terminal,
+        )
+    )
+    np.add(tables.next_states, states[:, None, None], out=tables.next_states)
+    tables.probabilities[~allowed, 0] = 1
+    _checks.normalise(tables.probabilities, in_place=True)
     return tables
 
 
-def outcomes_of_matrix(transitions: Any, costs: Any) -> tuple[Any, Any, Any]:
-    """Probabilities, next states and costs from dense or sparse `[S, A, S]` input."""
-    if is_sparse(transitions) or is_sparse_list(transitions):
-        shape, pairs, targets, weights = _sparse_entries(transitions, "transitions")
-        probabilities, next_states = group_by_pair(shape, pairs, weights, targets)
+def traced_tables(
+    given: Outcomes, allowed: np.ndarray, rewards: bool, labels: Labels
+) -> tuple[Outcomes, bool]:
+    """As `packed`, where some table is traced; and whether an outcome can be terminal."""
+    probabilities, next_states, costs, terminal = given
+    possible = allowed[..., None] & (probabilities > 0)
+    stay_put = ~allowed[..., None] & (np.arange(probabilities.shape[-1]) == 0)
+    xp = namespace(possible)
+    order = xp.argsort(~(possible | stay_put), axis=-1, stable=True)
+    if is_traced(probabilities):
+        episodic = terminal[allowed].any()
     else:
-        transitions = as_floats(transitions, "transitions")
-        shape = _states_and_actions(transitions.shape, "transitions")
-        if is_traced(transitions):
-            probabilities, next_states = transitions, np.indices(transitions.shape)[2]
-        else:
-            state, action, targets = np.nonzero(transitions)
-            probabilities, next_states = group_by_pair(
-                shape, state * shape[1] + action, transitions[state, action, targets], targets
-            )
-    return probabilities, next_states, values_of_outcomes(costs, next_states, "costs")
+        _checked(*listed(given, allowed), allowed, rewards, labels)
+        episodic, order = terminal[possible].any(), order[..., : possible.sum(axis=-1).max()]
 
+    def tidy(table: np.ndarray, padding: np.ndarray | float) -> np.ndarray:
+        xp = namespace(possible, table)
+        return xp.take_along_axis(xp.where(possible, table, padding), order, axis=-1)
 
-def _states_and_actions(shape: tuple[int, ...], name: str) -> tuple[int, int]:
-    if len(shape) == 3 and shape[0] == shape[2]:
-        return shape[0], shape[1]
-    hint = ""
-    if len(shape) == 3 and shape[1] == shape[2]:
-        hint = f" It looks like [A, S, S]: use {name}.transpose(1, 0, 2), or from_mdptoolbox."
-    elif len(shape) == 3 and shape[0] == shape[1]:
-        hint = f" It looks like [S, S, A]: use {name}.transpose(0, 2, 1)."
-    raise ValueError(f"{name} must have shape [S, A, S], but has {shape}.{hint}")
-
-
-def _sparse_entries(matrix: Any, name: str) -> tuple[tuple[int, int], Any, Any, Any]:
-    """The shape (S, A), and the pair, next state and value of each stored entry."""
-    from scipy import sparse
-
-    if is_sparse_list(matrix):
-        blocks = [sparse.coo_array(block) for block in matrix]
-        states, actions = blocks[0].shape[0], len(blocks)
-        if any(block.shape != (states, states) for block in blocks):
-            shapes = [block.shape for block in blocks]
-            raise ValueError(f"{name} must list an [S, S] matrix per action, but has {shapes}.")
-        pairs = np.concatenate([b.row.astype(np.int64) * actions + a for a, b in enumerate(blocks)])
-        targets = np.concatenate([block.col for block in blocks])
-        values = np.concatenate([block.data for block in blocks])
-        return (states, actions), pairs, targets, as_floats(values, name)
-    entries = sparse.coo_array(matrix)
-    if entries.ndim == 3:
-        states, actions = _states_and_actions(entries.shape, name)
-        entries = entries.reshape(states * actions, states)
-    if entries.ndim != 2 or not entries.shape[1] or entries.shape[0] % entries.shape[1]:
-        raise ValueError(
-            f"Sparse {name} must have shape [S·A, S], with pair (s, a) in row s·A + a, but the"
-            f" shape is {entries.shape}."
-        )
-    rows, states = entries.shape
-    return (states, rows // states), entries.row, entries.col, as_floats(entries.data, name)
-
-
-def values_of_outcomes(given: Any, next_states: np.ndarray, name: str) -> Any:
-    """Look up, for each outcome, a value that is given per pair or per transition."""
-    states, actions, _ = next_states.shape
-    if is_sparse(given) and given.shape == (states, actions):
-        given = given.toarray()
-    if is_sparse(given) or is_sparse_list(given):
-        from scipy import sparse
-
-        shape, pairs, targets, values = _sparse_entries(given, name)
-        if shape != (states, actions):
-            raise ValueError(f"{name} has (S, A) = {shape}, but the model has {(states, actions)}.")
-        table = sparse.csr_array((values, (pairs, targets)), shape=(states * actions, states))
-        rows = np.repeat(np.arange(states * actions), next_states.shape[-1])
-        return table[rows, next_states.ravel()].reshape(next_states.shape)
-    given = as_floats(given, name)
-    if given.shape == (states, actions):
-        return given
-    if given.shape == (states, actions, states):
-        return namespace(given).take_along_axis(given, next_states, axis=-1)
-    raise ValueError(
-        f"{name} must have shape [S, A] = {(states, actions)} or [S, A, S], but has {given.shape}."
+    chances = tidy(probabilities, stay_put)
+    tables = Outcomes(
+        chances / chances.sum(-1, keepdims=True) if xp is not np else _checks.normalise(chances),
+        tidy(next_states, np.arange(len(allowed))[:, None, None]).astype(np.int32),
+        tidy(-costs if rewards else costs, 0.0) + 0.0,
+        tidy(terminal, False),
     )
+    return tables, bool(episodic)
+
+
+def _checked(
+    pairs: np.ndarray, outcomes: Outcomes, allowed: np.ndarray, rewards: bool, labels: Labels
+) -> np.ndarray:
+    """Which outcomes are possible. Those must be valid, as far as they are not traced."""
+    _checks.check_probabilities(outcomes.probabilities, pairs, allowed, labels)
+    possible = outcomes.probabilities > 0
+
+    def pair(outcome: np.intp) -> str:
+        return labels.pair(*divmod(pairs[possible][outcome], allowed.shape[1]))
+
+    if not is_traced(outcomes.costs):
+        _checks.check_costs(outcomes.costs[possible], "reward" if rewards else "cost", pair)
+    if not is_traced(outcomes.next_states):
+        _checks.check_next_states(outcomes.next_states[possible], len(allowed), pair)
+    return possible
+
+
+def group_by_pair(shape: tuple[int, ...], pairs: np.ndarray, *columns: Any) -> list[np.ndarray]:
+    """Gather outcomes, listed in any order with their pair s·A + a, into zero-padded rows."""
+    check_size(shape[0], shape[1], 1)
+    counts = np.bincount(pairs, minlength=shape[0] * shape[1])
+    width = max(int(counts.max()), 1)
+    check_size(shape[0], shape[1], width)
+    order = np.argsort(pairs, kind="stable")
+    places = (
+        np.arange(len(pairs))
+        + (np.arange(len(counts)) * width - counts.cumsum() + counts)[pairs[order]]
+    )
+    tables = []
+    for column in map(np.asarray, columns):
+        table = np.zeros(len(counts) * width, column.dtype)
+        table[places] = column[order]
+        tables.append(table.reshape(*shape, width))
+    return tables
 
 
 def per_outcome(value: Any, shape: tuple[int, ...], name: str) -> Any:
@@ -125,15 +125,3 @@ def per_outcome(value: Any, shape: tuple[int, ...], name: str) -> Any:
     if value.shape != shape:
         raise ValueError(f"{name} must have shape {shape} or {shape[:2]}, but has {value.shape}.")
     return value
-
-
-def possible_first(possible: Any, *tables: Any) -> list[Any]:
-    """Move each row's possible outcomes to its front, and drop columns that no row needs."""
-    if is_traced(possible):
-        order = namespace(possible).argsort(~possible, axis=-1, stable=True)
-    else:
-        width = possible.sum(axis=-1).max()
-        if (possible[..., :-1] >= possible[..., 1:]).all():
-            return [table[..., :width] for table in tables]
-        order = np.argsort(~possible, axis=-1, kind="stable")[..., :width]
-    return [namespace(table, order).take_along_axis(table, order, axis=-1) for table in tables]

@@ -2,129 +2,65 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from jaxq.mdps._checks import as_floats, check_size
-from jaxq.mdps._packing import group_by_pair, is_sparse, is_sparse_list
+from jaxq._pytree import is_traced
+from jaxq._warn import warn
+from jaxq.mdps import _gymnasium
+from jaxq.mdps._checks import as_floats, check_size, first
+from jaxq.mdps._matrices import is_sparse, is_sparse_list, outcomes_of_matrix
 from jaxq.mdps.model import MDP
-
-# These leave observations, actions and rewards as the environment's table gives them.
-_PASSIVE_WRAPPERS = {
-    "Autoreset",
-    "HumanRendering",
-    "OrderEnforcing",
-    "PassiveEnvChecker",
-    "RecordEpisodeStatistics",
-    "RecordVideo",
-    "RenderCollection",
-    "TimeLimit",
-}
 
 
 def from_gymnasium(env: Any, discount: Any = 0.99) -> MDP:
     """The model of a tabular Gymnasium environment, given as an object or an id.
 
-    It reads the table `P[s][a] = [(probability, next state, reward, terminated), ...]`, the start
-    distribution and the time limit. An environment that does more than its table says is refused:
-    Taxi with a fickle passenger, or one inside a wrapper that may change what a step returns.
+    It reads the table `P[s][a] = [(probability, next state, reward, terminated), ...]` of the
+    environment or of a wrapper, the start distribution and the time limit. An environment that does
+    more than its table says is refused: Taxi with a fickle passenger, one inside a wrapper that may
+    change what a step returns, or one whose own `step` disagrees when a copy of it is tried.
     """
     if isinstance(env, str):
-        with _make(env) as made:
+        with _gymnasium.make(env) as made:
             return from_gymnasium(made, discount)
-    core = getattr(env, "unwrapped", env)
-    if not hasattr(core, "P"):
-        raise ValueError(
-            f"{type(core).__name__} has no transition table `P`. from_gymnasium takes tabular"
-            " environments, such as FrozenLake, CliffWalking and Taxi."
-        )
-    if getattr(core, "fickle_passenger", False) and getattr(core, "fickle_probability", 1):
-        raise ValueError(
-            "Taxi's table leaves out the fickle passenger's change of destination, so it is not"
-            " this environment's model. Use fickle_passenger=False."
-        )
-    time_limit = _time_limit(env, core)
-    shape, (pairs, *outcomes) = _read_table(core.P)
-    probabilities, next_states, rewards, terminal = group_by_pair(
-        shape, pairs.astype(np.int64), *outcomes
-    )
-    initial = getattr(core, "initial_state_distrib", getattr(core, "isd", None))
-    if initial is None:
-        warnings.warn(
-            f"{type(core).__name__} has no `initial_state_distrib`, so episodes start uniformly.",
-            stacklevel=2,
-        )
-    return MDP.from_outcomes(
-        probabilities,
-        next_states,
-        rewards,
-        terminal=terminal,
-        discount=discount,
-        allowed=np.isin(np.arange(shape[0] * shape[1]), pairs).reshape(shape),
-        initial=initial,
-        rewards=True,
-        time_limit=time_limit,
-    )
-
-
-def _make(name: str) -> Any:
-    try:
-        import gymnasium
-    except ImportError as error:
-        raise ImportError(f"Loading {name!r} needs Gymnasium: pip install gymnasium") from error
-    try:
-        return gymnasium.make(name)
-    except gymnasium.error.Error as error:
-        raise ValueError(f"Gymnasium cannot make {name!r}: {error}") from error
-
-
-def _time_limit(env: Any, core: Any) -> int | None:
-    """The tightest limit among the wrappers, which must all be passive."""
-    limits = []
-    while env is not core:
-        name = type(env).__name__
-        if name not in _PASSIVE_WRAPPERS:
-            raise ValueError(
-                f"The wrapper {name} may change what a step returns, and the table would not show"
-                " it. Pass the environment without it, or `env.unwrapped`."
-            )
-        if name == "TimeLimit":  # an environment built without `make` has no spec to ask
-            limits.append(env._max_episode_steps)
-        env = env.env
-    return min(limits, default=None)
-
-
-def _read_table(table: Any) -> tuple[tuple[int, int], np.ndarray]:
-    """The shape (S, A), and five rows: pair, probability, next state, reward and terminated."""
-    try:
-        rows = [table[state] for state in range(len(table))]
-        rows = [row if isinstance(row, dict) else dict(enumerate(row)) for row in rows]
-        actions = 1 + max(max(row) for row in rows if row)
-        outcomes = [
-            (state * actions + action, probability, next_state, reward, terminated)
-            for state, row in enumerate(rows)
-            for action, listed in row.items()
-            for probability, next_state, reward, terminated in listed
-        ]
-        return (len(rows), actions), np.array(outcomes, np.float64).reshape(-1, 5).T
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(
-            "The table must have the form P[s][a] = [(probability, next state, reward, terminated),"
-            f" ...], with states and actions counted from 0 ({error!r})."
-        ) from error
+    return _gymnasium.model_of(env, discount)
 
 
 def from_mdptoolbox(P: Any, R: Any, discount: Any = 0.9) -> MDP:
-    """The model of pymdptoolbox's arrays.
+    """The model of pymdptoolbox's arrays. A reward of −inf, or a row of zeros, forbids a pair.
 
     Args:
         P: `[A, S, S]`, or a sequence of one `[S, S]` matrix per action, dense or sparse.
         R: rewards: `[S]`, `[S, A]`, or one per transition in any form that `P` takes.
         discount: γ.
     """
-    return MDP(*toolbox_arrays(P, R), discount, rewards=True)
+    probabilities, next_states, rewards = outcomes_of_matrix(*toolbox_arrays(P, R))
+    allowed = None
+    if not is_traced(probabilities, rewards):
+        allowed = with_outcomes(probabilities, not_ruled_out(probabilities, -rewards))
+    return MDP.from_outcomes(
+        probabilities, next_states, rewards, discount=discount, allowed=allowed, rewards=True
+    )
+
+
+def not_ruled_out(probabilities: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """`[S, A]` flags, from costs for each pair or outcome in which +inf forbids."""
+    if costs.ndim == 2:
+        return costs != np.inf
+    return ~((costs == np.inf) & (probabilities > 0)).any(axis=-1)
+
+
+def with_outcomes(probabilities: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """The `allowed` pairs whose row is not all zeros."""
+    if (empty := allowed & ~probabilities.any(axis=-1)).any():
+        state, action = first(empty)
+        warn(
+            f"A row of zeros is taken to forbid its action, as for state {state}, action {action}"
+            f" ({empty.sum():,} in all). If it ends the episode, lead it to a free absorbing state."
+        )
+    return allowed & ~empty
 
 
 def toolbox_arrays(P: Any, R: Any) -> tuple[Any, Any]:

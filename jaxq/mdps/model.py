@@ -6,10 +6,12 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxq._pytree import Node, is_traced, namespace, static
+from jaxq._pytree import Node, is_traced, static
 from jaxq.mdps import _checks
-from jaxq.mdps._packing import outcomes_of_matrix, per_outcome, possible_first
+from jaxq.mdps._matrices import outcomes_of_matrix
+from jaxq.mdps._packing import Outcomes, listed, packed, per_outcome, traced_tables
 
 
 class MDP(Node):
@@ -23,7 +25,7 @@ class MDP(Node):
     Args:
         transitions: `[S, A, S]` probabilities. Sparse forms: a SciPy matrix `[S·A, S]` with pair
             (s, a) in row s·A + a, or a list of one `[S, S]` matrix per action. A row within 0.005
-            of summing to 1 is normalised.
+            of summing to 1 is normalised, with a warning unless rounding explains the gap.
         costs: `[S, A]`, or one per transition in any of the forms above.
         discount: γ in [0, 1].
         allowed: `[S, A]` bool. The rows of forbidden pairs are ignored.
@@ -109,30 +111,41 @@ class MDP(Node):
             _checks.check_names(action_names, shape[1], "action"),
         )
         allowed = _checks.check_allowed(allowed, shape[:2], labels)
-        terminal = np.zeros(shape, bool) if terminal is None else terminal
+        terminal = np.zeros(shape[:2], bool) if terminal is None else terminal
         terminal = per_outcome(_checks.as_flags(terminal, "terminal"), shape, "terminal")
-        next_states = _checks.as_floats(next_states, "next_states")
+        if not (isinstance(next_states, np.ndarray) and next_states.dtype.kind == "i"):
+            next_states = _checks.as_floats(next_states, "next_states")
         next_states = per_outcome(next_states, shape, "next_states")
         costs = per_outcome(_checks.as_floats(costs, "costs"), shape, "costs")
 
-        live = np.broadcast_to(allowed[..., None], shape)
-        if not is_traced(probabilities):
-            _checks.check_probabilities(probabilities, allowed, labels)
-            live = live & (probabilities > 0)
-            if not is_traced(costs):
-                _checks.check_costs(costs, live, "reward" if rewards else "cost", labels)
-            if not is_traced(next_states):
-                _checks.check_next_states(next_states, live, labels)
+        given = Outcomes(probabilities, next_states, costs, terminal)
+        if is_traced(given):
+            tables, episodic = traced_tables(given, allowed, rewards, labels)
+        else:
+            tables = packed(*listed(given, allowed), allowed, rewards, labels)
+            episodic = bool(tables.terminal.any())
+        return cls._of(tables, episodic, allowed, labels, rewards, discount, initial, time_limit)
 
-        tables = _tidy(probabilities, next_states, -costs if rewards else costs, terminal, allowed)
+    @classmethod
+    def _of(
+        cls,
+        tables: Outcomes,
+        episodic: bool,
+        allowed: np.ndarray,
+        labels: _checks.Labels,
+        rewards: bool,
+        discount: ArrayLike,
+        initial: ArrayLike | None,
+        time_limit: int | None,
+    ) -> Self:
         return object.__new__(cls)._with_fields(
-            **tables,
+            **tables._asdict(),
             allowed=allowed,
-            initial=_checks.check_initial(initial, shape[0], labels),
+            initial=_checks.check_initial(initial, len(allowed), labels),
             discount=_checks.check_discount(discount),
             time_limit=_checks.check_time_limit(time_limit),
             num_pairs=int(allowed.sum()),
-            episodic=bool((terminal & live).any()),
+            episodic=episodic,
             rewards=bool(rewards),
             state_names=labels.states,
             action_names=labels.actions,
@@ -170,36 +183,6 @@ class MDP(Node):
             parts.append(f"time_limit={self.time_limit}")
         parts += ["episodic"] * self.episodic + ["given in rewards"] * self.rewards
         return f"MDP({', '.join(parts)})"
-
-
-def _tidy(
-    probabilities: Any, next_states: Any, costs: Any, terminal: Any, allowed: np.ndarray
-) -> dict[str, Any]:
-    """Normalise and pack the rows, and overwrite whatever padding and forbidden pairs held."""
-    states, _, width = probabilities.shape
-    possible = allowed[..., None] & (probabilities > 0)
-
-    def where_possible(table: Any, otherwise: Any) -> Any:
-        return namespace(possible, table).where(possible, table, otherwise)
-
-    stay_put = ~allowed[..., None] & (np.arange(width) == 0)
-    probabilities, next_states, costs, terminal = possible_first(
-        possible | stay_put,
-        where_possible(probabilities, stay_put),
-        where_possible(next_states, np.arange(states)[:, None, None]).astype(np.int32),
-        where_possible(costs, 0.0) + 0.0,  # adding 0 turns a negated zero reward from −0 into 0
-        where_possible(terminal, False),
-    )
-    if is_traced(probabilities):
-        probabilities = probabilities / probabilities.sum(axis=-1, keepdims=True)
-    else:
-        probabilities = _checks.normalise(probabilities)
-    return {
-        "probabilities": probabilities,
-        "next_states": next_states,
-        "costs": costs,
-        "terminal": terminal,
-    }
 
 
 def labels_of(mdp: MDP) -> _checks.Labels:

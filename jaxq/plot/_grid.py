@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxq import _checks
 from jaxq.mdps import MDP, solve
+from jaxq.mdps.ends import end_states
 from jaxq.mdps.model import on_host
+from jaxq.mdps.solvers import greedy_actions
 from jaxq.plot import _style
 
 if TYPE_CHECKING:
@@ -24,8 +26,8 @@ def policy_grid(
 ) -> Axes:
     """Draw each state's greedy action on its value, which is a reward if the model is in rewards.
 
-    An action is an arrow if it tends to move one way on the grid, and otherwise its name. A state
-    where every action ends the episode on the spot has neither, and one whose Q diverged is grey.
+    An action is an arrow if it tends to move one way on the grid, and otherwise its name. An end
+    state has neither, and one whose Q diverged is grey.
 
     Args:
         mdp: a model whose states fill the grid row by row from the top left, as Gymnasium's do. The
@@ -45,6 +47,7 @@ def policy_grid(
         )
     known = (np.isfinite(table) | ~mdp.allowed).all(1)
     table = np.where(mdp.allowed, table, np.inf)
+    known |= (q_values is None) & np.isfinite(table.min(1))  # Q* is +inf on the way into a trap
     values = np.where(known, 0 - table.min(1) if mdp.rewards else table.min(1), np.nan)
 
     ax = _style.axes(ax)
@@ -58,8 +61,8 @@ def policy_grid(
 
     shade = image.to_rgba(np.ma.masked_invalid(values))[:, :3].mean(1)
     ink = np.where(shade < 0.5, "white", "black")
-    acting = known & ~_is_end(mdp)
-    _draw_actions(ax, mdp, columns, np.flatnonzero(acting), table.argmin(1), ink)
+    acting = known & ~end_states(mdp)
+    _draw_actions(ax, mdp, columns, np.flatnonzero(acting), greedy_actions(mdp, table), ink)
     if mdp.state_names is not None and mdp.num_states <= _MOST_NAMED:
         for state, name in enumerate(mdp.state_names):
             row, column = divmod(state, columns)
@@ -77,12 +80,6 @@ def _shape(states: int, shape: Any) -> tuple[int, int]:
         if rows * columns == states:
             return rows, columns
     raise ValueError(f"Give shape=(rows, columns), with rows × columns = {states} states.")
-
-
-def _is_end(mdp: MDP) -> np.ndarray:
-    stays = mdp.next_states == np.arange(mdp.num_states)[:, None, None]
-    possible = mdp.allowed[..., None] & (mdp.probabilities > 0)
-    return (~possible | (stays & mdp.terminal)).all((1, 2))
 
 
 def _directions(mdp: MDP, columns: int) -> np.ndarray:

@@ -35,7 +35,7 @@ def q_learning(
     with ζ = ∇Q(x, u), and lets `rule` move θ (Meyn 2023, section 1).
 
     Args:
-        mdp: an `MDP`, or a simulator.
+        mdp: an `MDP`, or a simulator. At γ = 1, arriving at a free absorbing state ends an episode.
         q: the function class. The default is `Tabular()`.
         policy: how actions are drawn. The default is `Oblivious()`, uniform over allowed actions.
         target: the temporal difference. The default is `Greedy()`.
@@ -47,15 +47,15 @@ def q_learning(
         diverged_above: a run whose largest |Q| ends above this is marked diverged. The default is
             1000·(max |cost|/(1−γ) + the largest |Q| at the start). For a simulator it bounds |θ|.
     """
-    model = mdp if isinstance(mdp, MDP) else None
-    environment = FiniteEnvironment.of(mdp) if isinstance(mdp, MDP) else mdp
     q = Tabular() if q is None else q
     policy = Oblivious() if policy is None else policy
     target = Greedy() if target is None else target
-    _checks.instance("mdp", environment, Environment, "a jaxq.MDP (see jaxq.mdps) or a simulator")
     _checks.instance("q", q, QFunction, "a function class such as jaxq.Linear(features)")
     _checks.instance("policy", policy, Policy, "a policy such as jaxq.EpsilonGreedy(0.1)")
     _checks.instance("target", target, Target, "a target such as jaxq.Relative()")
+    model = target.model(mdp) if isinstance(mdp, MDP) else None
+    environment: Any = mdp if model is None else FiniteEnvironment.of(model)
+    _checks.instance("mdp", environment, Environment, "a jaxq.MDP (see jaxq.mdps) or a simulator")
 
     single = q.bind(environment, model)
     q = target.function_class(single)

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxq import _random
-from jaxq._pytree import namespace
+from jaxq._pytree import is_traced, namespace
 from jaxq.mdps import MDP
 from jaxq.qlearning import measures
 from jaxq.qlearning.environment import Environment, Position, Transition, value_scale
 from jaxq.qlearning.functions import QFunction
 from jaxq.qlearning.policies import Policy
+from jaxq.qlearning.precision import check_costs_fit
 from jaxq.qlearning.targets import Step, Target
 from jaxq.sa.learner import Learner, State
 from jaxq.sa.rule import Factors, Sample
@@ -156,6 +157,10 @@ class QLearner(Learner):
         if self.environment.has_episodes:
             kept["episode_return"] = measures.episode_return(self, state)
         return kept
+
+    def check_precision(self) -> None:
+        if self.mdp is not None and not is_traced(self.mdp, self.policy.support()):
+            check_costs_fit(self.mdp, self.policy.support())
 
     def observers(self) -> dict[str, Callable[[], Any]]:
         return super().observers() | measures.observers(self)

@@ -47,6 +47,27 @@ def reachable_pairs(mdp: MDP, tried: np.ndarray | None = None) -> np.ndarray:
     return tried if np.all(mdp.initial) else tried & np.isfinite(_distances(mdp, tried))[:, None]
 
 
+def with_restarts(mdp: MDP) -> MDP:
+    """The model, with a time limit if a run could otherwise leave some state for ever.
+
+    A restart keeps the continuation, so it changes what is visited and not Q*.
+    """
+    if mdp.time_limit is not None or _all_recur(mdp):
+        return mdp
+    limit = 100
+    while not _all_recur(mdp._replace(time_limit=limit // 2)):
+        limit *= 10
+    return mdp._replace(time_limit=limit)
+
+
+def _all_recur(mdp: MDP) -> bool:
+    support = Support(mdp, None)
+    try:
+        return bool((support.recurrent() == support()).all())
+    except ValueError:  # there are several traps
+        return False
+
+
 def _distances(mdp: MDP, tried: np.ndarray) -> np.ndarray:
     """The first step of an episode, counting from 1, at which each state can occur."""
     from scipy.sparse import coo_array, csgraph

@@ -11,9 +11,11 @@ import numpy as np
 
 from jaxq import _checks, _random
 from jaxq._pytree import Node, is_traced, namespace
-from jaxq.mdps import MDP
+from jaxq.mdps import MDP, solve
+from jaxq.mdps.ends import with_endings
 from jaxq.qlearning.environment import Environment, Position, Transition, horizon
 from jaxq.qlearning.functions import Dual, QFunction
+from jaxq.qlearning.reachability import with_restarts
 from jaxq.sa.rule import Sample, Traits
 from jaxq.sa.vector import Vector
 
@@ -49,14 +51,24 @@ class Target(Node):
         """The class that θ belongs to, given the user's."""
         return q
 
+    def model(self, mdp: MDP) -> MDP:
+        """The model as it is run. At γ = 1 its end states end episodes, and traps hold no run."""
+        if is_traced(mdp.discount) or np.any(mdp.discount != 1):
+            return mdp
+        if mdp.episodic:
+            return with_endings(mdp)
+        try:
+            solve(mdp)
+        except ValueError as error:
+            raise ValueError(
+                "With discount 1 and no terminal outcome, the total cost is unbounded, unless the "
+                "best policy comes to rest where nothing is paid. Lower the discount, or use "
+                "target=AverageCost() to learn relative values."
+            ) from error
+        return with_restarts(with_endings(mdp))
+
     def bind(self, q: QFunction, environment: Environment, mdp: MDP | None) -> Self:
         """This target fitted to a problem; `mdp` is None for a simulator."""
-        endless = mdp is not None and not mdp.episodic
-        if endless and not is_traced(environment.discount) and environment.discount == 1:
-            raise ValueError(
-                "With discount 1 and no terminal outcome, the total cost is unbounded. Lower "
-                "the discount, or use target=AverageCost() to learn relative values."
-            )
         return self
 
     def horizon(self, discount: Any) -> Any:
@@ -179,6 +191,9 @@ class Relative(Greedy):
         self.delta = None if delta is None else _checks.number("delta", delta, 0, above=True)
         self.nu = None if nu is None else _checks.probabilities("nu", nu, axis=None)
         self.mean_features = self.columns = None
+
+    def model(self, mdp: MDP) -> MDP:
+        return mdp  # at γ = 1 it seeks the average cost, and not the total
 
     def bind(self, q: QFunction, environment: Environment, mdp: MDP | None) -> Self:
         if mdp is not None and mdp.episodic and not is_traced(mdp.discount) and mdp.discount == 1:

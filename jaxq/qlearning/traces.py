@@ -58,6 +58,9 @@ class Traces(Target):
                 f"{', '.join(kind.__name__ for kind in _PLAIN)}."
             )
 
+    def model(self, mdp: MDP) -> MDP:
+        return self.target.model(mdp)
+
     def bind(self, q: QFunction, environment: Environment, mdp: MDP | None) -> Self:
         return self._replace(target=self.target.bind(q, environment, mdp))
 

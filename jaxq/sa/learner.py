@@ -79,6 +79,9 @@ class Learner(Node):
         """The state with another step count. The engine keeps one count for all its runs."""
         return state._replace(steps=steps)
 
+    def check_precision(self) -> None:
+        """Refuse, before a run, numbers that JAX's present precision cannot hold."""
+
     def labels(self) -> dict[str, Any]:
         """Plain facts for a result's table, plots and file."""
         return {"learner": repr(self)}

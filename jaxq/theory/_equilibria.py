@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxq import _checks, mdps
+from jaxq.mdps.solvers import from_the_start, greedy_actions
 from jaxq.theory._chain import Chain
 from jaxq.theory._matrices import dense, is_hurwitz, spectrum
 from jaxq.theory._point import Point
@@ -154,7 +155,10 @@ def _describe(root: Point) -> Equilibrium:
     else:
         stable = is_hurwitz(eigenvalues) and (sliding or _neighbours_are_stable(root))
     policy = problem.as_table(1.0 * ties(root)).argmax(1)
-    cost, least = _true_cost(problem, policy), _least_cost(problem)
+    if problem.discount == 1 and not problem.seeks_average:
+        tied = np.where(ties(root), root.q_values - problem.gaps(root.q_values), np.inf)
+        policy = greedy_actions(problem.mdp, problem.as_table(tied, np.inf))
+    cost = _true_cost(problem, policy)
     return Equilibrium(
         theta=root.theta,
         stable=stable,
@@ -162,9 +166,7 @@ def _describe(root: Point) -> Equilibrium:
         q_values=problem.as_table(root.q_values + problem.offset(root.q_values), np.inf),
         policy=policy,
         cost=cost,
-        optimal=cost is not None
-        and least is not None
-        and cost <= least + 1e-8 * max(abs(least), problem.cost_scale),
+        optimal=cost is not None and cost <= _near_least_cost(problem),
         boundary=boundary,
         sliding=sliding,
         greedy=problem.as_table(root.greedy if sliding else problem.normalized(ties(root))),
@@ -207,22 +209,26 @@ def _neighbours_are_stable(root: Point) -> bool:
 def _true_cost(problem: Problem, policy: np.ndarray) -> float | None:
     mdp = problem.mdp
     try:
-        if mdp.discount == 1 and not mdp.episodic:
+        if problem.seeks_average:
             acting = 1.0 * (problem.actions == policy[problem.states])
             return float(Chain(problem, acting).law @ problem.average(acting, problem.costs))
-        return float(mdp.initial @ mdps.evaluate_policy(mdp, policy))
+        return from_the_start(mdp, mdps.evaluate_policy(mdp, policy))
     except ValueError:
         return None
 
 
-def _least_cost(problem: Problem) -> float | None:
+def _near_least_cost(problem: Problem) -> float:
+    """The least cost, plus a margin for the rounding of its own terms; NaN if there is none."""
     mdp = problem.mdp
     if "least cost" not in problem.cache:
         try:
-            if mdp.discount == 1 and not mdp.episodic:
-                problem.cache["least cost"] = mdps.solve_average_cost(mdp).gain
+            if problem.seeks_average:
+                per_step = mdps.solve_average_cost(mdp)
+                margin = 1e-8 * abs(per_step.gain) + 1e-14 * abs(per_step.values).min()
+                problem.cache["least cost"] = per_step.gain + margin
             else:
-                problem.cache["least cost"] = float(mdp.initial @ mdps.solve(mdp).values)
+                values = mdps.solve(mdp).values
+                problem.cache["least cost"] = from_the_start(mdp, values + 1e-8 * abs(values))
         except ValueError:
-            problem.cache["least cost"] = None
+            problem.cache["least cost"] = np.nan
     return problem.cache["least cost"]

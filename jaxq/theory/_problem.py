@@ -72,6 +72,11 @@ class Problem:
         return self.features is not None
 
     @property
+    def seeks_average(self) -> bool:
+        """Whether the aim is the least cost per step, and not the least total."""
+        return self.discount == 1 and self.nu is not None
+
+    @property
     def is_plain_target(self) -> bool:
         """Whether D = c + γ·next − Q, with nothing added."""
         return self.nu is None and not self.eta

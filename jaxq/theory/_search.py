@@ -191,9 +191,10 @@ def _starts(problem: Problem, seed: int) -> Iterator[np.ndarray]:
 
 
 def _optimal_greedy(problem: Problem) -> np.ndarray:
-    average = problem.discount == 1 and not problem.mdp.episodic
     try:
-        policy = (mdps.solve_average_cost if average else mdps.solve)(problem.mdp).policy
+        policy = (mdps.solve_average_cost if problem.seeks_average else mdps.solve)(
+            problem.mdp
+        ).policy
     except ValueError:  # no policy is optimal, and any will do as a start
         return widest(problem).greedy
     return 1.0 * (problem.actions == policy[problem.states])

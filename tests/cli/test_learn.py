@@ -134,3 +134,14 @@ def test_the_defaults_come_within_one_percent(jaxq_command, model, optimum):
     policy = np.array(jaxq_command(f"learn {model} --json").json["policy"])
     mdp = jaxq.mdps.from_gymnasium(model)
     assert -mdp.initial @ jaxq.mdps.evaluate_policy(mdp, policy) == pytest.approx(optimum, rel=0.01)
+
+
+def test_a_tie_with_waiting_for_ever_goes_to_the_action_that_ends(jaxq_command):
+    Path("m.csv").write_text("s,a,s',p,reward,done\nhome,wait,home,1,0,0\nhome,go,,1,1,1\n")
+    out = jaxq_command("learn m.csv --discount 1 --steps 2000 --runs 2").out
+    assert out.splitlines()[-1].split() == ["home", "go", "go", "1", "1"]
+
+
+def test_a_huge_penalty_hides_no_gap():
+    mdp = jaxq.MDP(np.ones((1, 3, 1)), [[1, 2, 1e20]], 0.5)
+    assert Judge(mdp, average=False).gap(4.0) == pytest.approx(1)

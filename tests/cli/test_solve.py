@@ -2,6 +2,7 @@ import csv
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxq
@@ -68,9 +69,61 @@ def test_the_saved_policy_keeps_names_as_text(jaxq_command):
 @pytest.mark.filterwarnings("default")
 def test_a_guessed_encoding_is_one_line_on_stderr(jaxq_command):
     Path("m.csv").write_text("state,action,next_state,probability,cost\nдом,a,дом,1,2\n", "cp1251")
-    guessed = jaxq_command("solve m.csv --json")
+    guessed = jaxq_command("solve m.csv --json --discount 0.9")
     assert guessed.json["states"] == 1
     assert guessed.err.startswith("jaxq: warning:")
     assert guessed.err.count("\n") == 1
-    told = jaxq_command("solve m.csv --json --encoding cp1251")
+    told = jaxq_command("solve m.csv --json --discount 0.9 --encoding cp1251")
     assert (told.json["state_names"], told.err) == (["дом"], "")
+
+
+HEADER = "state,action,next_state,probability,reward,terminal\n"
+
+
+def test_an_end_state_has_no_action(jaxq_command):
+    Path("m.csv").write_text(HEADER + "a,stay,a,1,0,0\na,go,goal,1,1,1\n")
+    shown = jaxq_command("solve m.csv --discount 1 --out policy.csv").out
+    assert ["goal", "-", "0", "-", "-"] in [line.split() for line in shown.splitlines()]
+    assert pd.read_csv("policy.csv").action.fillna("").tolist() == ["go", ""]
+    assert jaxq_command("solve m.csv --discount 1 --json").json["policy"] == [1, None]
+    lake = jaxq_command("solve FrozenLake-v1").out.splitlines()[-16:]
+    assert [line.split()[0] for line in lake if line.split()[1] == "-"] == "5 7 11 12 15".split()
+
+
+def test_pandas_reads_the_ids_of_a_saved_policy(jaxq_command):
+    Path("m.csv").write_text(HEADER + "1,1,2,1,0,0\n2,1,1,1,0,0\n2,2,2,1,1,0\n")
+    jaxq_command("solve m.csv --discount 0.5 --out policy.csv")
+    assert pd.read_csv("policy.csv").iloc[:, :3].to_numpy().tolist() == [[1, 1, 1], [2, 2, 2]]
+
+
+def test_a_trap_is_shown_and_spoils_no_start_that_avoids_it(jaxq_command):
+    rows = "a,go,,1,1,1,1\na,jump,pit,1,5,0,1\npit,go,pit,1,-1,0,0\n"
+    Path("m.csv").write_text(HEADER.replace("\n", ",initial\n") + rows)
+    out = jaxq_command("solve m.csv --discount 1").out
+    assert "from the start: 1\nFrom 1 state, every policy risks paying for ever." in out
+    assert out.splitlines()[-1].split() == ["pit", "go", "-inf", "-inf", "-"]
+
+
+def test_a_horizon_with_final_rewards(jaxq_command):
+    Path("final.csv").write_text("state,reward\nnew,10\n")
+    line = "solve machine.csv --discount 1 --horizon 2 --final final.csv"
+    found = jaxq_command(f"{line} --json --out policy.csv").json
+    assert (found["values"], found["policy"]) == ([[11, 9], [8, 8]], [[0, 0], [0, 1]])
+    saved = pd.read_csv("policy.csv")
+    assert saved.iloc[3, :4].tolist() == [1, "worn", "repair", 8]
+    assert "over 2 steps\nOptimal expected reward from the start: 11\n" in jaxq_command(line).out
+    Path("final.csv").write_text("state,reward\nold,10\n")
+    assert "final.csv: Line 2: the model has no state 'old'" in jaxq_command(line).err
+    assert jaxq_command("solve machine.csv --final final.csv").status == 2
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("names", ["P=T R=pay", "P=T,R=pay", "P=T --names R=pay"])
+def test_the_files_own_names_and_layout(jaxq_command, names):
+    np.savez("m.npz", T=[[[0.8, 0.2], [1, 0]], [[0, 1], [1, 0]]], pay=[[0, -5], [-2, -5]])
+    assert "which is which with --names" in jaxq_command("solve m.npz").err
+    assumed = jaxq_command(f"solve m.npz --names {names}").err
+    assert "give a --layout" in assumed
+    assert "No discount was found, so 0.9 is used. Give --discount" in assumed
+    told = jaxq_command(f"solve m.npz --names {names} --layout SAS --average-cost --json")
+    assert (told.json["optimal_value"], told.err) == (pytest.approx(-5 / 6), "")

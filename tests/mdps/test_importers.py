@@ -6,6 +6,7 @@ import mdptoolbox.example
 import mdptoolbox.mdp
 import numpy as np
 import pytest
+from gymnasium.envs.toy_text import FrozenLakeEnv
 from mdp_cases import assert_same_model
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
@@ -106,6 +107,60 @@ class TestGymnasium:
         with pytest.raises(ValueError, match=r"must have the form P\[s\]\[a\]"):
             mdps.from_gymnasium(env)
 
+    @pytest.mark.parametrize(
+        "change",
+        [
+            lambda lake, step, action: (lambda s, r, *rest: (s, r - 0.1, *rest))(*step(action)),
+            lambda lake, step, action: (lambda s, r, *rest: (s, 2 * r, *rest))(*step(action)),
+            lambda lake, step, action: step(action if lake.np_random.random() < 0.99 else 0),
+            lambda lake, step, action: (lambda s, r, _, *rest: (s, r, r > 0, *rest))(*step(action)),
+        ],
+        ids=["a toll", "the goal's reward", "a rare slip", "holes that do not end"],
+    )
+    def test_a_step_that_differs_from_the_table_is_refused(self, change):
+        with pytest.raises(ValueError, match="`step` of OwnLake differs from its table"):
+            mdps.from_gymnasium(OwnLake(change, is_slippery=False, map_name="8x8"))
+
+    def test_other_chances_of_the_same_outcomes_are_refused(self):
+        def surer(lake, step, action):
+            _, lake.s, reward, ended = lake.P[lake.s][action][1]
+            return lake.s, reward, ended, False, {}
+
+        with pytest.raises(ValueError, match="differs from its table"):
+            mdps.from_gymnasium(OwnLake(surer))
+
+    def test_a_step_that_agrees_is_taken_and_not_disturbed(self):
+        lake = OwnLake(lambda lake, step, action: step(action))
+        lake.s = 9
+        with pytest.warns(UserWarning, match="They agreed in 10,000 trials"):
+            mdp = mdps.from_gymnasium(lake)
+        assert_same_model(mdp, mdps.from_gymnasium(FrozenLakeEnv()))
+        assert lake.s == 9
+
+    def test_a_table_on_a_wrapper(self):
+        class Tabled(gymnasium.Wrapper):
+            P = property(lambda _: [{0: [(1.0, 0, 1.0, True)], 1: [(1.0, -1, 3.0, True)]}])
+            initial_state_distrib = np.ones(1)
+
+        env = gymnasium.wrappers.TimeLimit(Tabled(gymnasium.make("Blackjack-v1")), 9)
+        mdp = mdps.from_gymnasium(env, discount=1)
+        assert (solve(mdp).values, mdp.time_limit) == (-3, 9)
+
+    def test_a_wrapper_that_only_copies_the_table_is_tried(self):
+        env = gymnasium.wrappers.TransformReward(gymnasium.make("FrozenLake-v1"), lambda r: r - 1)
+        env.P = env.unwrapped.P
+        with pytest.raises(ValueError, match="differs from its table"):
+            mdps.from_gymnasium(env)
+
+
+class OwnLake(FrozenLakeEnv):
+    def __init__(self, change, **options):
+        super().__init__(**options)
+        self.change = change
+
+    def step(self, action):
+        return self.change(self, super().step, action)
+
 
 def boxed(matrices):
     box = np.empty(len(matrices), object)
@@ -161,6 +216,19 @@ class TestMdptoolbox:
                 rewards = np.tile(rewards[:, None], actions)
             assert_allclose(-solve(mdp).values, toolbox_values(transitions, rewards, 0.8))
 
+    @pytest.mark.parametrize("form", BY_ACTION.values(), ids=BY_ACTION)
+    def test_minus_infinity_or_a_row_of_zeros_forbids(self, form):
+        transitions = np.array([[[0.5, 0.5], [0, 1]], [[1, 0], [1, 0]]])
+        rewards = np.array([[1, -np.inf], [0, 2]])
+        per_transition = rewards.T[..., None].repeat(2, axis=-1)
+        models = [mdps.from_mdptoolbox(form(transitions), r) for r in (rewards, per_transition)]
+        transitions[1, 0] = 0
+        with pytest.warns(UserWarning, match="row of zeros .* state 0, action 1"):
+            models.append(mdps.from_mdptoolbox(form(transitions), [[1, 99], [0, 2]]))
+        for mdp in models:
+            assert_array_equal(mdp.allowed, [[1, 0], [1, 1]])
+            assert_allclose(-solve(mdp).values, [13.103, 13.793], atol=5e-4)
+
     def test_wrong_shapes_are_named(self):
         transitions, rewards = mdptoolbox.example.forest(3)
         with pytest.raises(ValueError, match=r"\[A, S, S\], but has \(3, 2, 3\)"):
@@ -210,6 +278,10 @@ class TestQuantEcon:
             rewards[order], form(transitions[order]), 0.95, *np.divmod(order, 2)
         )
         assert_same_model(mdps.from_quantecon(pairs), mdps.from_quantecon(product))
+
+    def test_a_chance_of_survival_is_not_scaled_away_in_silence(self, markov):
+        with pytest.warns(UserWarning, match=r"sum to 0\.996.* terminal outcome"):
+            mdps.from_quantecon(markov.DiscreteDP([[1.0]], [[[0.996]]], 0.99))
 
     def test_other_objects_are_refused(self):
         with pytest.raises(TypeError, match="takes a DiscreteDP, not tuple"):

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 from mdp_cases import assert_same_model, dense, models, quick
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -96,12 +97,35 @@ def test_a_next_state_must_be_a_state(successor):
         MDP.from_outcomes(np.ones((2, 1, 1)), [[[0]], [[successor]]], np.zeros((2, 1)))
 
 
-@pytest.mark.parametrize("third", [0.333, np.float32(1 / 3), 0.335])
+@pytest.mark.parametrize("third", [0.333, np.float32(1 / 3), np.float32(0.333), 0.33333334])
+@pytest.mark.filterwarnings("error")
 def test_rounded_rows_are_normalised(third):
     mdp = MDP(np.full((3, 1, 3), third), np.ones((3, 1)), initial=[third] * 3)
     assert_allclose(mdp.probabilities, 1 / 3, rtol=1e-15)
     assert_allclose(mdp.initial, 1 / 3, rtol=1e-15)
     assert_allclose(solve(mdp).values, 10, rtol=1e-14)
+
+
+@quick(40)
+@given(st.integers(0, 2**32), st.sampled_from([".3f", ".4f", ".6f", ".3g", ".5g", ".15g"]))
+@pytest.mark.filterwarnings("error")
+def test_no_rounding_of_a_true_law_gets_a_warning(seed, style):
+    law = np.random.default_rng(seed).dirichlet([2] * 5, 5)
+    typed = np.array([[float(format(p, style)) for p in row] for row in law])
+    assert_allclose(MDP(typed[:, None], np.zeros((5, 1))).probabilities.sum(-1), 1)
+
+
+@pytest.mark.parametrize(
+    "row",
+    [[0.996], [0.999999], [0.5, 0.496], [0.335] * 3, [1, 0.004], [0.6123456, 0.3876]],
+    ids=str,
+)
+def test_a_gap_that_rounding_cannot_explain_gets_a_warning(row):
+    with pytest.warns(UserWarning, match=f"state 0, action 0 sum to {sum(row):.7g}") as caught:
+        MDP.from_outcomes([[row]], [[0]], [[1]])
+    assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="initial sums to"):
+        MDP(np.eye(len(row))[:, None], np.ones((len(row), 1)), initial=row)
 
 
 def test_a_remainder_that_rounds_below_zero_is_zero():

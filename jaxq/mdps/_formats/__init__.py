@@ -1,7 +1,11 @@
-"""The file formats, and what they share: a version, a default and limits on size."""
+"""The file formats, and what they share: versions, a default and limits on size."""
 
-VERSION = 1
+from jaxq._warn import warn
+
+ARCHIVE_VERSION = 1
+TABLE_VERSION = 2  # version 1 kept its settings on lines above the header
 DEFAULT_DISCOUNT = 0.9
+DISCOUNT_SPELLINGS = ("discount", "gamma", "γ", "discountfactor", "beta", "β")
 MAX_BYTES = 2**30
 MAX_ARRAYS = 10_000
 
@@ -22,9 +26,17 @@ def check_count(count: int, limit: int, what: str) -> None:
         )
 
 
-def check_version(version: float) -> None:
-    if version != VERSION:
+def check_version(version: float, newest: int) -> None:
+    if version not in range(1, newest + 1):
         raise ValueError(
-            f"The file has format version {version:g}, and this jaxq reads version {VERSION}."
+            f"The file has format version {version:g}, and this jaxq reads up to version {newest}."
             " Upgrade jaxq."
         )
+
+
+def default_discount(how_to_store: str, clue: str = "") -> float:
+    warn(
+        f"No discount was found, so {DEFAULT_DISCOUNT} is used.{clue} Pass `discount`, or add"
+        f" {how_to_store}."
+    )
+    return DEFAULT_DISCOUNT

@@ -2,39 +2,36 @@
 
 from __future__ import annotations
 
-import contextlib
-import difflib
 import io
 import math
-import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 import numpy as np
 
+from jaxq._files import decoding
 from jaxq.mdps._checks import as_floats
 from jaxq.mdps._formats import MAX_ARRAYS, check_bytes, check_count, mat_elements
-from jaxq.mdps._formats.arrays import KEYS
-from jaxq.mdps._packing import is_sparse
+from jaxq.mdps._formats.choice import Choice
+from jaxq.mdps._matrices import is_sparse
 
 
 def write_npz(arrays: dict[str, Any], file: IO[bytes]) -> None:
     np.savez_compressed(file, **arrays)
 
 
-def read_npz(file: IO[bytes]) -> dict[str, Any]:
-    with _decoding(".npz"):
+def read_npz(file: IO[bytes], choose: Choice) -> dict[str, Any]:
+    with decoding(".npz"):
         archive = zipfile.ZipFile(file)
     members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
     check_count(len(members), MAX_ARRAYS, "arrays in a file")
     check_bytes(sum(member.file_size for member in members.values()), "Unpacked, the file")
-    arrays: dict[str, Any] = dict.fromkeys(members)
-    for key in _wanted(members):
+    arrays = {}
+    for ours, key in choose(list(members)).items():
         # zipfile unpacks bzip2 and LZMA all at once, whatever size the archive declares.
         if members[key].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise ValueError(f"`{key}` is not compressed as NumPy does it. Save it with np.savez.")
-        with _decoding(".npz"), archive.open(members[key]) as stream:
+        with decoding(".npz"), archive.open(members[key]) as stream:
             shape, dtype = _npy_header(stream)
         if dtype.hasobject:
             raise ValueError(
@@ -42,8 +39,8 @@ def read_npz(file: IO[bytes]) -> dict[str, Any]:
                 " code. Save plain arrays of numbers or strings, or a sparse model with mdps.save."
             )
         check_bytes(math.prod(shape) * max(dtype.itemsize, 8), f"Unpacked, `{key}`")
-        with _decoding(".npz"), archive.open(members[key]) as stream:
-            arrays[key] = np.lib.format.read_array(stream, allow_pickle=False)
+        with decoding(".npz"), archive.open(members[key]) as stream:
+            arrays[ours] = np.lib.format.read_array(stream, allow_pickle=False)
     return arrays
 
 
@@ -66,14 +63,13 @@ def write_mat(arrays: dict[str, Any], file: IO[bytes]) -> None:
     savemat(file, arrays | cells | from_one, do_compression=True)
 
 
-def read_mat(file: IO[bytes]) -> dict[str, Any]:
+def read_mat(file: IO[bytes], choose: Choice) -> dict[str, Any]:
     from scipy.io import loadmat
 
-    listed, selection = mat_elements.select(file.read(), KEYS)
-    wanted = _wanted(listed)
-    with _decoding(".mat"):
+    selection = mat_elements.select(file.read(), lambda listed: choose(listed).values())
+    with decoding(".mat"):
         loaded = loadmat(io.BytesIO(selection), spmatrix=False)
-        arrays = dict.fromkeys(listed) | {key: _from_matlab(key, loaded[key]) for key in wanted}
+        arrays = {ours: _from_matlab(ours, loaded[key]) for ours, key in choose.theirs.items()}
     return _in_python_layout(arrays)
 
 
@@ -100,17 +96,10 @@ def _from_matlab(key: str, value: Any) -> Any:
 
 
 def _in_python_layout(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Undo MATLAB's habits: it drops a last axis of length 1, and counts from 1.
-
-    Its MDP toolbox also puts the action last in P and R.
-    """
+    """Undo MATLAB's habits: it drops a last axis of length 1, and counts from 1."""
     for key in ("probabilities", "P"):
         if isinstance(arrays.get(key), np.ndarray):
             arrays[key] = np.atleast_3d(arrays[key])
-    for key in ("P", "R"):
-        value = arrays.get(key)
-        if isinstance(value, np.ndarray) and value.ndim == 3 and len(value) == value.shape[1]:
-            arrays[key] = value.transpose(2, 0, 1)
     if "next_states" in arrays:
         next_states = as_floats(arrays["next_states"], "next_states")
         probabilities = as_floats(arrays.get("probabilities", 0), "probabilities")
@@ -125,22 +114,3 @@ def _in_python_layout(arrays: dict[str, Any]) -> dict[str, Any]:
                 )
         arrays["next_states"] = next_states - 1
     return arrays
-
-
-def _wanted(keys: Iterable[str]) -> list[str]:
-    """The keys that describe a model. The rest are left, with a warning if one looks misspelt."""
-    keys = list(keys)
-    absent = [key for key in KEYS if key not in keys]
-    for key in keys:
-        if key not in KEYS and (near := difflib.get_close_matches(key.lower(), absent, 1, 0.8)):
-            warnings.warn(f"The array `{key}` is ignored. Is it `{near[0]}`?", stacklevel=4)
-    return [key for key in keys if key in KEYS]
-
-
-@contextlib.contextmanager
-def _decoding(kind: str) -> Iterator[None]:
-    # On damaged bytes, zipfile, NumPy and SciPy raise a dozen unrelated types between them.
-    try:
-        yield
-    except Exception as error:
-        raise ValueError(f"The file is damaged, or is not a {kind} file ({error}).") from error

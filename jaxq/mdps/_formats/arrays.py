@@ -7,22 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxq.mdps._checks import as_floats
-from jaxq.mdps._formats import DEFAULT_DISCOUNT, VERSION, check_bytes, check_version
-from jaxq.mdps._packing import outcomes_of_matrix, values_of_outcomes
-from jaxq.mdps.importers import toolbox_arrays
+from jaxq.mdps._checks import as_floats, check_discount
+from jaxq.mdps._formats import ARCHIVE_VERSION, check_bytes, check_version, default_discount
+from jaxq.mdps._formats.choice import MOVES, PAYOFFS, Choice
+from jaxq.mdps._formats.layouts import arranged
+from jaxq.mdps._matrices import outcomes_of_matrix, values_of_outcomes
+from jaxq.mdps.importers import not_ruled_out, toolbox_arrays, with_outcomes
 from jaxq.mdps.model import MDP
-
-KEYS = (
-    *("format_version", "transitions", "probabilities", "next_states", "costs", "rewards"),
-    *("terminal", "allowed", "initial", "discount", "gamma", "time_limit"),
-    *("state_names", "action_names", "P", "R"),
-)
 
 
 def from_model(mdp: MDP) -> dict[str, Any]:
     fields = {
-        "format_version": VERSION,
+        "format_version": ARCHIVE_VERSION,
         "probabilities": mdp.probabilities,
         "next_states": mdp.next_states,
         "rewards" if mdp.rewards else "costs": 0 - mdp.costs if mdp.rewards else mdp.costs,
@@ -39,47 +35,59 @@ def from_model(mdp: MDP) -> dict[str, Any]:
     return stored
 
 
-def to_model(arrays: dict[str, Any], discount: Any) -> MDP:
-    """Build the model from outcome arrays, from `MDP`'s arguments, or from a toolbox's P and R."""
+def to_model(
+    arrays: dict[str, Any], choice: Choice, discount: float | None, layout: str | None, usual: str
+) -> MDP:
+    """Build the model from outcome arrays, from `MDP`'s arguments, or from a toolbox's P and R.
+
+    `usual` is the layout that P has in this kind of file, where its shape does not show it.
+    """
     if "format_version" in arrays:
         version = as_floats(arrays["format_version"], "format_version")
-        check_version(version.item() if version.size == 1 else np.nan)
-    layout = _one_of(arrays, "transitions", "probabilities", "P")
-    payoff = _one_of(arrays, "R") if layout == "P" else _one_of(arrays, "costs", "rewards")
-    terminal = arrays.get("terminal")
-    if layout == "probabilities":
-        outcomes = arrays[layout], arrays[_one_of(arrays, "next_states")], arrays[payoff]
+        check_version(version.item() if version.size == 1 else np.nan, ARCHIVE_VERSION)
+    moves, payoff = (next(filter(arrays.__contains__, group)) for group in (MOVES, PAYOFFS))
+    terminal, allowed = arrays.get("terminal"), arrays.get("allowed")
+    if moves == "probabilities":
+        outcomes = arrays[moves], arrays["next_states"], arrays[payoff]
     else:
-        matrices = arrays[layout], arrays[payoff]
-        outcomes = outcomes_of_matrix(*(toolbox_arrays(*matrices) if layout == "P" else matrices))
+        stored = arrays[moves], arrays[payoff], choice.theirs[moves]
+        if moves == "P":
+            outcomes = outcomes_of_matrix(*toolbox_arrays(*arranged(*stored, "ASS", layout, usual)))
+        else:
+            outcomes = outcomes_of_matrix(*arranged(*stored, "SAS", layout, None))
         if terminal is not None:
             terminal = values_of_outcomes(terminal, outcomes[1], "terminal")
-    if discount is None:
-        discount = arrays.get("discount", arrays.get("gamma", DEFAULT_DISCOUNT))
-    return MDP.from_outcomes(
+        if allowed is None:
+            allowed = not_ruled_out(outcomes[0], outcomes[2] * (1 if payoff == "costs" else -1))
+            allowed = with_outcomes(outcomes[0], allowed) if moves == "P" else allowed
+    own = _own_discount(arrays, choice, is_needed=discount is None)
+    mdp = MDP.from_outcomes(
         *outcomes,
         terminal=terminal,
-        discount=discount,
-        allowed=arrays.get("allowed"),
+        allowed=allowed,
         initial=arrays.get("initial"),
         rewards=payoff != "costs",
         time_limit=arrays.get("time_limit"),
         state_names=_names(arrays.get("state_names")),
         action_names=_names(arrays.get("action_names")),
     )
+    choice.warn_of_unread()
+    if discount is None:
+        discount = default_discount("an array `discount`") if own is None else own
+    return mdp.with_discount(discount)
 
 
-def _one_of(arrays: dict[str, Any], *keys: str) -> str:
-    present = [key for key in keys if key in arrays]
-    if len(present) > 1:
-        raise ValueError(f"The file has both `{present[0]}` and `{present[1]}`: keep one.")
-    if not present:
-        wanted = " or ".join(f"`{key}`" for key in keys)
-        raise ValueError(
-            f"The file has no array named {wanted}; it holds {list(arrays)[:20]}. The simplest"
-            " model is `transitions` [S, A, S] with `costs` [S, A]."
-        )
-    return present[0]
+def _own_discount(arrays: dict[str, Any], choice: Choice, is_needed: bool) -> float | None:
+    """An array of another name, such as `beta`, is the discount only if it can be."""
+    if "discount" not in arrays:
+        return None
+    try:
+        return check_discount(arrays["discount"])
+    except ValueError:
+        name = choice.theirs.pop("discount")
+        if is_needed and (name in ("discount", "gamma") or "discount" in choice.given):
+            raise
+        return None
 
 
 def _names(stored: Any) -> Iterator[Any] | None:

@@ -11,7 +11,7 @@ import itertools
 import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from jaxq.mdps._formats import MAX_ARRAYS, check_bytes, check_count
 
@@ -29,14 +29,14 @@ _CHUNK = 2**14  # zlib expands by 1,032 at most, so a chunk inflates to 17 MB at
 Element = tuple[int, memoryview]  # a type and its bytes
 
 
-def select(data: bytes, keys: tuple[str, ...]) -> tuple[list[str], bytes]:
-    """Every variable's name, and an uncompressed MAT-file of just those named in `keys`."""
+def select(data: bytes, choose: Callable[[list[str]], Collection[str]]) -> bytes:
+    """An uncompressed MAT-file of just the variables that are chosen from all their names."""
     order = _BYTE_ORDERS.get(data[_HEADER - 4 : _HEADER])
     if order is None:
         raise ValueError(
             "This is not a MAT-file of version 5 to 7. In MATLAB or Octave, save it with '-v7'."
         )
-    names: list[str] = []
+    bodies: dict[str, memoryview] = {}
     kept: list[bytes | memoryview] = [data[:_HEADER]]
     try:
         variables = _first(MAX_ARRAYS + 1, memoryview(data)[_HEADER:], order)
@@ -47,13 +47,13 @@ def select(data: bytes, keys: tuple[str, ...]) -> tuple[list[str], bytes]:
                 kind, body = _first(1, memoryview(zlib.decompress(body)), order)[0]
             if kind != _ARRAY:
                 raise struct.error("a variable is not an array")
-            names.append(name := _name(body, order))
-            if name in keys:
-                check_bytes(8 * _checked_size(body, order, name), f"Unpacked, `{name}`")
-                kept += [struct.pack(order + "II", _ARRAY, len(body)), body]
+            bodies[_name(body, order)] = body
+        for name in choose(list(filter(None, bodies))):  # MATLAB keeps its own data under no name
+            check_bytes(8 * _checked_size(body := bodies[name], order, name), f"Unpacked, `{name}`")
+            kept += [struct.pack(order + "II", _ARRAY, len(body)), body]
     except (struct.error, zlib.error, IndexError) as error:
         raise ValueError(f"The file is damaged ({error}).") from error
-    return names, b"".join(kept)
+    return b"".join(kept)
 
 
 def _elements(data: memoryview, order: str) -> Iterator[Element]:

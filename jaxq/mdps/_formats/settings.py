@@ -1,42 +1,80 @@
-"""The lines above a table's header, such as `# discount,0.9` or `Discount: 90%`."""
+"""A table's settings: in columns that repeat one value, or on lines such as `Discount: 90%`."""
 
 from __future__ import annotations
 
+import dataclasses
 import re
-import warnings
-from typing import Any
+from collections.abc import Callable
+
+import numpy as np
 
 from jaxq.mdps import _checks
-from jaxq.mdps._formats import DEFAULT_DISCOUNT, cells, check_version
-from jaxq.mdps._formats.sheet import Row, Sheet, key_of
+from jaxq.mdps._formats import DISCOUNT_SPELLINGS, TABLE_VERSION, check_version, default_discount
+from jaxq.tables import Table, cells, key_of
 
-_CHECKS: dict[str, Any] = {
-    "formatversion": check_version,
-    "discount": _checks.check_discount,
-    "timelimit": _checks.check_time_limit,
+SPELLINGS = {
+    "discount": DISCOUNT_SPELLINGS,
+    "time_limit": ("timelimit",),
+    "format_version": ("formatversion",),
 }
-_SYNONYMS = {"gamma": "discount", "γ": "discount", "discountfactor": "discount"}
+_CHECKS: dict[str, Callable[[float], object]] = {
+    "discount": _checks.check_discount,
+    "time_limit": _checks.check_time_limit,
+    "format_version": lambda version: check_version(version, TABLE_VERSION),
+}
+_BETA = ("beta", "β")  # which names many things, so that it is the discount only if it can be
 _SETTING = re.compile(r"[# ]*([\w ]+?)(?: ?[:=,;|][ :=,;|]*| (?=[\d.,%]+$))(.+)")
-_DISCOUNT = re.compile(r"\bdiscount(?![a-z])|\bgamma\b|γ", re.IGNORECASE)
+_DISCOUNT = re.compile(r"\bdiscount(?![a-z])|\b(gamma|beta)\b|[γβ]", re.IGNORECASE)
 
 
-def read_settings(sheet: Sheet) -> dict[str, Any]:
-    settings: dict[str, Any] = {}
-    for line, row in sheet.above:
-        separator = ";" if sheet.delimiter == "\t" else sheet.delimiter
+@dataclasses.dataclass
+class Settings:
+    """What the table gives, and which of its columns turned out to be no setting."""
+
+    values: dict[str, float] = dataclasses.field(default_factory=dict)
+    actions: list[str] = dataclasses.field(default_factory=list)  # as format 1 lists them
+    unread: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def is_saved(self) -> bool:
+        return "format_version" in self.values
+
+
+def read_settings(table: Table) -> Settings:
+    settings = Settings()
+    separator = ";" if table.delimiter in ("\t", "") else table.delimiter
+    for line, row in table.above:
         joined = separator.join(cell for cell in row if cell.strip())
         match = _SETTING.fullmatch(" ".join(joined.split())[: cells.MAX_WORD].rstrip(",; "))
-        if not match:
-            continue
-        key = _SYNONYMS.get(key_of(match[1]), key_of(match[1]))
-        if key == "actions" and "formatversion" in settings:  # elsewhere it is a description
-            settings[key] = row[1:]
-        elif key in _CHECKS:
+        key = key_of(match[1]) if match else ""
+        if key == "actions" and settings.is_saved:  # elsewhere it is a description
+            settings.actions = row[1:]
+        name = next((name for name, spellings in SPELLINGS.items() if key in spellings), None)
+        if match and name and not (key in _BETA and name in settings.values):
             try:
-                settings[key] = _CHECKS[key](_number(match[2], at_most_one=key == "discount"))
+                _CHECKS[name](value := _number(match[2], at_most_one=name == "discount"))
+                settings.values[name] = value
             except ValueError as error:
-                raise ValueError(f"Line {line}: {str(error).rstrip('.')}.") from None
+                if key not in _BETA:
+                    raise ValueError(f"{table.noun} {line}: {str(error).rstrip('.')}.") from None
+    for name in filter(table.__contains__, SPELLINGS):
+        given = _constant(table, name)
+        if given is None or settings.values.setdefault(name, given) != given:
+            settings.unread.append(table.headings[name])
     return settings
+
+
+def _constant(table: Table, name: str) -> float | None:
+    """The column's one value. A discount that varies, or is 15, may be a shop's."""
+    try:
+        values = table.numbers(name, chances=name == "discount", optional=True)
+        (value,) = np.unique(values[~np.isnan(values)])
+        if name != "format_version":
+            _CHECKS[name](value)
+    except ValueError:
+        return None
+    _CHECKS[name](value)
+    return float(value)
 
 
 def _number(text: str, *, at_most_one: bool) -> float:
@@ -44,13 +82,10 @@ def _number(text: str, *, at_most_one: bool) -> float:
     return int(re.sub(r"\D", "", text)) if number is None else number  # a count such as 1,000
 
 
-def warn_of_unread_discount(rows: list[Row]) -> None:
-    """A discount in a sentence, a column or a footnote must not give way to the default quietly."""
-    for line, row in rows:
-        if any(map(_DISCOUNT.search, row)):
-            warnings.warn(
-                f"Line {line} mentions a discount, but the default of {DEFAULT_DISCOUNT} is used."
-                " Pass `discount`, or put a line such as `# discount,0.95` above the header.",
-                stacklevel=4,
-            )
-            return
+def discount_of(table: Table, settings: Settings) -> float:
+    if "discount" in settings.values:
+        return settings.values["discount"]
+    rows = (*table.above, *table.remarks)
+    line = next((line for line, row in rows if any(map(_DISCOUNT.search, row))), None)
+    clue = f" {table.noun} {line} mentions a discount, but not in a form that is read."
+    return default_discount("a column `discount`", clue if line else "")

@@ -1,188 +1,181 @@
-"""A model as a table with one row per outcome, and its settings on `#` lines above the header."""
+"""A model as a table with one row for each outcome."""
 
 from __future__ import annotations
 
-import csv
-import difflib
-import io
-import re
-from typing import IO, Any
+from pathlib import Path
 
 import numpy as np
 
+from jaxq import tables
+from jaxq._warn import warn
 from jaxq.mdps import _checks
-from jaxq.mdps._formats import DEFAULT_DISCOUNT, VERSION, cells, check_count
-from jaxq.mdps._formats.body import Body
-from jaxq.mdps._formats.settings import read_settings, warn_of_unread_discount
-from jaxq.mdps._formats.sheet import MAX_LINE, MAX_LINES, open_sheet
-from jaxq.mdps._packing import group_by_pair
+from jaxq.mdps._formats import TABLE_VERSION, numbering
+from jaxq.mdps._formats.comments import without_comments
+from jaxq.mdps._formats.settings import SPELLINGS, discount_of, read_settings
+from jaxq.mdps._packing import Outcomes, packed
 from jaxq.mdps.model import MDP
+from jaxq.tables import Table, limits
 
-MAX_NAME = 32_000  # characters, about as many as a spreadsheet keeps in a cell
-_LINES_ABOVE_ROWS = 5
+_SPELLINGS = {
+    "state": "state fromstate currentstate from s statefrom idstatefrom idstate",
+    "action": "action a idaction",
+    "next_state": "nextstate tostate newstate successor next to state' s' stateto idstateto sp",
+    "probability": "probability transitionprobability prob p probabilities",
+    "cost": "cost costs",
+    "reward": "reward rewards r",
+    "terminal": "terminal terminated isterminal done isdone isterminated dones",
+    "initial": "initial initialprobability",
+    "state_index": "stateindex",
+    "action_index": "actionindex",
+}
+SCHEMA = tables.Schema(
+    {ours: tuple(words.split()) for ours, words in _SPELLINGS.items()} | SPELLINGS,
+    labels=("state", "action"),
+    required=(("next_state",), ("probability",), ("cost", "reward")),
+    numbers=("probability", "cost", "reward"),
+)
+_CERTAIN = 1 - 5e-7  # a lone outcome's probability, to float32's rounding
 
 
-def read(data: bytes, discount: Any, encoding: str | None) -> MDP:
-    sheet = open_sheet(data, encoding)
-    settings = read_settings(sheet)
-    body = Body(sheet, settings.get("actions", []))
-    body.warn_of_stale_actions()
-    if "formatversion" not in settings:
-        body.states.warn_of_lookalikes("state")
-        body.actions.warn_of_lookalikes("action")
-    if discount is None and "discount" not in settings:
-        warn_of_unread_discount([*sheet.above, (sheet.header_line, sheet.header), *body.remarks])
-    if "%" in sheet.header[sheet.columns["probability"]] and body.probability.max() > 1:
-        body.probability = body.probability / 100
+def to_model(table: Table, discount: float | None) -> MDP:
+    table = without_comments(table)
+    chances = table.numbers("probability", chances=True)
+    if "%" in table.headings["probability"] and chances.max() > 1:
+        chances /= 100
+    settings = read_settings(table)
+    for column in ("state_index", "action_index"):  # in anyone else's table, they are notes
+        if column in table and not settings.is_saved:
+            table.unread.append(table.headings[column])
+            del table.columns[column]
+    starts = table.numbers("initial", chances=True, optional=True) if "initial" in table else None
+    payoffs = table.numbers("reward" if "reward" in table else "cost")
+    terminal = table.flags("terminal") if "terminal" in table else np.zeros(len(table), bool)
+    states, state_names, (state, following) = numbering.states_of(table, terminal, settings)
+    actions, action_names, (action,) = numbering.actions_of(table, settings)
+    _checks.check_size(states, actions, 1)
+    labels, pairs = _checks.Labels(state_names, action_names), state * actions + action
+    kept = _rows_of_allowed_pairs(table, chances, pairs, actions, labels, settings.is_saved)
+    initial = None if starts is None else _initial(table, starts, state, states, labels)
+    if unread := table.unread + settings.unread:
+        warn(SCHEMA.unread(unread, table.columns))
+    if discount is None:
+        discount = discount_of(table, settings)
 
-    listed = np.zeros(len(body.states.codes), bool)
-    listed[body.state] = True
-    _check_arrivals(body, listed)
-    # Named states keep the order of the state column, which next_state may run ahead of.
-    appearances = np.concatenate([body.state, np.flatnonzero(~listed)])
-    in_order = appearances[np.sort(np.unique(appearances, return_index=True)[1])]
-    state_of, state_names = _number(list(body.states.codes), in_order)
-    actions = len(body.actions.codes)
-    action_of, action_names = _number(list(body.actions.codes), np.arange(actions))
-    shape, labels = (len(listed), actions), _checks.Labels(state_names, action_names)
-    _checks.check_size(*shape, 1)
-
-    state = state_of[body.state]
-    pairs = state * actions + action_of[body.action]
-    _check_probabilities(body, pairs, actions, labels)
-    probabilities, next_states, values, terminal = group_by_pair(
-        shape, pairs, body.probability, state_of[body.next_state], body.value, body.terminal > 0
+    listed = np.bincount(state, minlength=states) > 0
+    ends = np.flatnonzero(
+        ~listed
+    )  # only terminal outcomes arrive there, so any free action will do
+    stubs = np.ones(len(ends)), ends, np.zeros(len(ends)), np.ones(len(ends), bool)
+    columns = zip((chances, following, payoffs, terminal), stubs, strict=True)
+    outcomes = Outcomes(*(np.append(column[kept], stub) for column, stub in columns))
+    pairs = np.append(pairs[kept], ends * actions)
+    allowed = np.bincount(pairs, minlength=states * actions).reshape(states, actions) > 0
+    allowed = _checks.check_allowed(allowed, (states, actions), labels)
+    arrays = packed(pairs, outcomes, allowed, "reward" in table, labels)
+    return MDP._of(
+        arrays,
+        bool(arrays.terminal.any()),
+        allowed,
+        labels,
+        "reward" in table,
+        discount,
+        listed / listed.sum() if initial is None else initial,  # no episode starts at an end
+        int(settings.values["time_limit"]) if "time_limit" in settings.values else None,
     )
-    ends = state_of[~listed]  # only terminal outcomes arrive at these, so any free action will do
-    probabilities[ends, 0, 0], next_states[ends, 0, 0], terminal[ends, 0, 0] = 1, ends, True
-    initial = _initial(body, state, labels)
-    if initial is None:  # no episode starts at an end
-        initial = np.bincount(state_of[listed], minlength=len(listed)) / listed.sum()
-    return MDP.from_outcomes(
-        probabilities,
-        next_states,
-        values,
-        terminal=terminal,
-        discount=settings.get("discount", DEFAULT_DISCOUNT) if discount is None else discount,
-        allowed=probabilities.any(axis=-1),
-        initial=initial,
-        rewards=body.payoff == "reward",
-        time_limit=settings.get("timelimit"),
-        state_names=state_names,
-        action_names=action_names,
-    )
 
 
-def _check_arrivals(body: Body, listed: np.ndarray) -> None:
-    if (stray := ~listed[body.next_state] & (body.terminal == 0)).any():
-        row, names = stray.argmax(), [label.removeprefix("'") for label in body.states.codes]
-        name = names[body.next_state[row]]
-        known = [names[code][: cells.MAX_WORD] for code in np.flatnonzero(listed)[:10_000]]
-        near = [] if name.isdigit() else difflib.get_close_matches(name[: cells.MAX_WORD], known, 1)
-        raise ValueError(
-            f"Line {body.line[row]}: next_state {name!r} has no rows of its own. "
-            + (f"Is it {near[0]!r}? If not, add" if near else "Add")
-            + " them, or mark the outcome as terminal."
-        )
+def _rows_of_allowed_pairs(
+    table: Table,
+    chances: np.ndarray,
+    pairs: np.ndarray,
+    actions: int,
+    labels: _checks.Labels,
+    is_saved: bool,
+) -> np.ndarray:
+    """Flags for the rows of each pair whose probabilities sum to 1. Any other's must all be 0."""
 
+    def of_pair(rows: np.ndarray) -> str:
+        pair = pairs[rows.argmax()]
+        name = labels.pair(*divmod(pair, actions))
+        return f"{table.where(pairs == pair)}: the probabilities of {name}"
 
-def _number(labels: list[str], order: np.ndarray) -> tuple[np.ndarray, _checks.Names]:
-    """The index of each label, and the names. Integers go by value, and need none if 0 to n − 1."""
-    names: _checks.Names = tuple(labels[code].removeprefix("'") for code in order)
-    if all(re.fullmatch(r"-?[0-9]{1,18}", label) for label in labels):
-        values = np.array([int(label) for label in labels])
-        order = np.argsort(values, kind="stable")
-        is_range = (values[order] == np.arange(len(labels))).all()
-        names = None if is_range else tuple(labels[code] for code in order)
-    return np.argsort(order), names
-
-
-def _check_probabilities(
-    body: Body, pairs: np.ndarray, actions: int, labels: _checks.Labels
-) -> None:
     low, high = -_checks.NEGATIVE_TOLERANCE, 1 + _checks.SUM_TOLERANCE
-    if (bad := (body.probability < low) | (body.probability > high)).any():
-        row = bad.argmax()
+    if (bad := (chances < low) | (chances > high)).any():
         raise ValueError(
-            f"Line {body.line[row]}: the probability {body.probability[row]:g} is outside [0, 1]."
-            + (" Write a percentage with its % sign." if body.probability[row] > 1 else "")
+            f"{table.where(bad.argmax())}: the probability {chances[bad][0]:g} is outside [0, 1]."
+            + (" Write a percentage with its % sign." if chances[bad][0] > 1 else "")
         )
-    totals = np.bincount(pairs, body.probability)[pairs]
-    if (bad := _checks.is_far_from_one(totals)).any():
-        row = bad.argmax()
-        lines = body.line[pairs == pairs[row]]
-        shown = ", ".join(map(str, lines[:10])) + ", ..." * (len(lines) > 10)
+    totals = np.bincount(pairs, chances)[pairs]
+    if (bad := _checks.is_far_from_one(totals) & (totals != 0)).any():
         raise ValueError(
-            f"Line{'s' * (len(lines) > 1)} {shown}: the probabilities of"
-            f" {labels.pair(*divmod(pairs[row], actions))} sum to {totals[row]:.6g}, not 1"
-            f" (± {_checks.SUM_TOLERANCE})."
+            f"{of_pair(bad)} sum to {totals[bad][0]:.6g}, not 1 (± {_checks.SUM_TOLERANCE})."
         )
+    if (bad := (np.bincount(pairs)[pairs] == 1) & (totals > 0) & (totals < _CERTAIN)).any():
+        raise ValueError(
+            f"{of_pair(bad)} sum to {totals[bad][0]:.10g}, and rounding cannot explain that of a"
+            " lone outcome. Add the missing outcome, or write 1."
+        )
+    if (unused := totals == 0).any() and not is_saved:
+        warn(f"{of_pair(unused)} are all 0, so it is forbidden. Leave out such rows to say so.")
+    return ~unused
 
 
-def _initial(body: Body, state: np.ndarray, labels: _checks.Labels) -> np.ndarray | None:
+def _initial(
+    table: Table, starts: np.ndarray, state: np.ndarray, states: int, labels: _checks.Labels
+) -> np.ndarray | None:
     """Each state's chance of being first, from whichever of its rows give it."""
-    given = ~np.isnan(body.initial)
+    given = ~np.isnan(starts)
     if not given.any():
         return None
-    initial = np.zeros(len(body.states.codes))
-    initial[state[given][::-1]] = body.initial[given][::-1]
-    if (clash := given & (initial[state] != body.initial)).any():
+    initial = np.zeros(states)
+    initial[state[given][::-1]] = starts[given][::-1]
+    if (clash := given & (initial[state] != starts)).any():
         row = clash.argmax()
         raise ValueError(
-            f"Line {body.line[row]}: initial is {body.initial[row]:g}, but another row of"
+            f"{table.where(row)}: initial is {starts[row]:g}, but another row of"
             f" {labels.state(state[row])} says {initial[state[row]]:g}. Give it once, or the same"
             " on each."
         )
     return initial
 
 
-def write(mdp: MDP, file: IO[bytes], delimiter: str) -> None:
-    names = (mdp.state_names or ()) + (mdp.action_names or ())
-    possible = (mdp.probabilities > 0) & mdp.allowed[..., None]
-    states = _cell_texts(mdp.state_names, mdp.num_states)
-    actions = _cell_texts(mdp.action_names, mdp.num_actions)
-    _check_loadable(possible, states, actions)
-    # Excel takes UTF-8 for a code page unless the file starts with a byte-order mark.
-    encoding = "utf-8" if all(map(str.isascii, names)) else "utf-8-sig"
-    text = io.TextIOWrapper(file, encoding, newline="")
-    writer = csv.writer(text, delimiter=delimiter)
-    writer.writerow(["# format_version", VERSION])
-    writer.writerow(["# discount", mdp.discount])
-    if mdp.time_limit is not None:
-        writer.writerow(["# time_limit", mdp.time_limit])
-    writer.writerow(["# actions", *actions])  # the rows show neither their order nor an unused one
-
-    state, action, _ = np.nonzero(possible)
+def write(mdp: MDP, path: Path) -> None:
+    """The settings are columns, since pandas takes a file's first line for its header."""
+    shown = (mdp.probabilities > 0) & mdp.allowed[..., None]
+    shown[0, ~mdp.allowed.any(axis=0), 0] = True  # an action that no state allows needs a row too
+    state, action, _ = np.nonzero(shown)
+    states = tables.cell_texts(mdp.state_names, mdp.num_states)
+    actions = tables.cell_texts(mdp.action_names, mdp.num_actions)
+    limits.check_count(len(state) + 1, limits.MAX_LINES, "lines in a table")
+    longest = max(map(len, (*states, *actions)))
+    limits.check_count(longest, limits.MAX_NAME, "characters in a table's name")
+    payoff, sign = ("reward", -1) if mdp.rewards else ("cost", 1)
     columns = {
         "state": states[state],
         "action": actions[action],
-        "next_state": states[mdp.next_states[possible]],
-        "probability": mdp.probabilities[possible],
+        "next_state": states[mdp.next_states[shown]],
+        "probability": mdp.probabilities[shown] * mdp.allowed[state, action],
+        payoff: sign * mdp.costs[shown] + 0.0,
     }
-    if mdp.rewards:
-        columns["reward"] = 0 - mdp.costs[possible]
-    else:
-        columns["cost"] = mdp.costs[possible]
     if mdp.episodic:
-        columns["terminal"] = mdp.terminal[possible].astype(int)
+        columns["terminal"] = mdp.terminal[shown].astype(int)
     if (mdp.initial != 1 / mdp.num_states).any():
         columns["initial"] = mdp.initial[state]
-    writer.writerow(columns)
-    for start in range(0, len(state), 2**16):
-        chunk = (column[start : start + 2**16].tolist() for column in columns.values())
-        writer.writerows(zip(*chunk, strict=True))
-    text.detach()
+    if not _is_natural(states, state, mdp.state_names):
+        columns["state_index"] = state
+    if not _is_natural(actions, action, mdp.action_names):
+        columns["action_index"] = action
+    settings = {
+        "discount": mdp.discount,
+        "time_limit": mdp.time_limit,
+        "format_version": TABLE_VERSION,
+    }
+    columns |= {name: np.full(len(state), x) for name, x in settings.items() if x is not None}
+    tables.write(path, columns, to_load=True)
 
 
-def _check_loadable(possible: np.ndarray, states: np.ndarray, actions: np.ndarray) -> None:
-    """Refuse to write a table that `read` would refuse."""
-    check_count(int(possible.sum()) + _LINES_ABOVE_ROWS, MAX_LINES, "lines in a table")
-    longest = max(len(str(text)) for text in (*states, *actions))
-    check_count(longest, MAX_NAME, "characters in a table's name")
-    line = io.StringIO()
-    csv.writer(line, quoting=csv.QUOTE_ALL).writerow(["# actions", *actions])
-    check_count(line.tell(), MAX_LINE - 1, "characters in a table's list of actions")
-
-
-def _cell_texts(names: _checks.Names, count: int) -> np.ndarray:
-    return np.array([cells.write_name(n) for n in names] if names else range(count), object)
+def _is_natural(texts: np.ndarray, column: np.ndarray, names: _checks.Names) -> bool:
+    """Whether a reader would give these their order and their names without being told."""
+    appearance = numbering.by_appearance(column)
+    order, is_range = numbering.natural_order(texts[appearance].tolist())
+    return bool((appearance[order] == np.arange(len(texts))).all()) and is_range == (names is None)

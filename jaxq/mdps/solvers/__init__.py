@@ -105,7 +105,7 @@ def evaluate_policy(mdp: MDP, policy: ArrayLike) -> np.ndarray:
 
 
 def greedy_actions(mdp: MDP, q_values: np.ndarray) -> np.ndarray:
-    """The arg min of `q_values` `[S, A]`. At γ = 1, a tie goes to an action that leads to an end."""
+    """The arg min of `q_values` `[S, A]`. At γ = 1, ties go to actions that lead to an end."""
     from jaxq.mdps.solvers import answers
 
     if mdp.discount < 1:
@@ -123,8 +123,8 @@ def _steps(mdp: MDP, horizon: int) -> int:
     most = min(MAX_HORIZON, MAX_HORIZON_ENTRIES // mdp.allowed.size)
     if horizon > most:
         raise ValueError(
-            f"A horizon of {horizon:,} is past the limit of {most:,} for a model of this size, since"
-            " every step has its own table of Q. Use a shorter one, or none."
+            f"A horizon of {horizon:,} is past the limit of {most:,} for a model of this size,"
+            " since every step has its own table of Q. Use a shorter one, or none."
         )
     return horizon
 

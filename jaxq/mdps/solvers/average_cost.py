@@ -9,9 +9,11 @@ from scipy import sparse
 
 from jaxq.mdps.graphs import repeatable
 from jaxq.mdps.solvers import policy_iteration
-from jaxq.mdps.solvers.long_run import NEARLY_ONE, LongRun
+from jaxq.mdps.solvers.long_run import LongRun
 from jaxq.mdps.solvers.policy_iteration import MARGIN, NEAR
 from jaxq.mdps.solvers.problem import Problem, Values
+
+NEARLY_ONE = 1 - 1e-7  # a discount that looks far ahead, and still leaves nine digits
 
 
 class Optimum(NamedTuple):

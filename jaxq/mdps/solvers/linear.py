@@ -20,7 +20,7 @@ from jaxq.mdps.solvers.problem import OVERFLOW, Problem, Values
 
 ALWAYS_NARROW = 600  # a dense LU of this size takes milliseconds
 KRYLOV_STEPS = 100  # in each round
-KRYLOV_ROUNDS = 20
+KRYLOV_ROUNDS = 60
 CORRECTIONS = 120  # each gains at least 3 digits and mostly 10, of the 616 that float64 spans
 
 _SINGULAR = (
@@ -103,7 +103,8 @@ class Inverse:
         operator = linalg.LinearOperator(
             self.matrix.shape, lambda y: self.matrix @ solve(y), dtype=float
         )
-        return solve(linalg.lgmres(operator, residual, **tolerances, maxiter=KRYLOV_STEPS // 30)[0])
+        kept = min(30 * (1 + self.preconditioner // 3), KRYLOV_STEPS)  # a short memory can stall
+        return solve(linalg.lgmres(operator, residual, **tolerances, maxiter=3, inner_m=kept)[0])
 
 
 def _factorise(matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:

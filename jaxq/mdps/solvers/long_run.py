@@ -10,7 +10,7 @@ from jaxq.mdps.graphs import closed_classes
 from jaxq.mdps.solvers.linear import Inverse, Totals, jumps
 from jaxq.mdps.solvers.problem import Problem, Values
 
-NEARLY_ONE = 1 - 1e-7  # a discount that looks far ahead, and still leaves nine digits
+_LOOKING = 0.999  # the discount under which visits are counted: enough to follow a drift
 DOUBT = 1e-13  # the share of a cycle's own stakes within which its average is rounding
 
 
@@ -65,7 +65,7 @@ def _anchors(chain: Problem) -> np.ndarray:
     classes = closed_classes(chain.moves, anchors)
     recurrent = np.flatnonzero(classes >= 0)
     inside = jumps(chain)[recurrent][:, recurrent]
-    visits = Inverse(NEARLY_ONE * inside.T)(np.ones(recurrent.size), 1e-6)
+    visits = Inverse(_LOOKING * inside.T)(np.ones(recurrent.size), 1e-6)
     by_visits = recurrent[np.argsort(-visits)]
     anchors[by_visits[np.unique(classes[by_visits], return_index=True)[1]]] = True
     return anchors

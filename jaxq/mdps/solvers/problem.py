@@ -96,7 +96,7 @@ class Problem:
         flows = self.moves.data * ((high[there] - high[here]) + (low[there] - low[here]))
         leaked = self.leaks * high[:, None]
         terms = abs(costs), abs(leaked), self.total(abs(flows)), self.both_ends(EPSILON * abs(high))
-        slack = sum(self.rounding * term for term in terms) + np.finfo(float).tiny
+        slack = np.sum([self.rounding * term for term in terms], 0) + np.finfo(float).tiny
         return costs - leaked + self.total(flows), slack
 
     def weights_of(self, policy: np.ndarray) -> np.ndarray:
@@ -124,7 +124,7 @@ class Problem:
 
     def within(self, pairs: np.ndarray) -> tuple[Problem, np.ndarray]:
         """The problem with only these pairs, which lead nowhere else, and which states it has."""
-        states = pairs.any(axis=-1)
+        states = np.asarray(pairs.any(axis=-1))
         moves = self.moves[np.flatnonzero(np.repeat(states, pairs.shape[1]))][:, states]
         by_pair = (x[states] for x in (self.leaks, self.costs, self.stakes, pairs))
         return Problem(moves, *by_pair), states

@@ -17,7 +17,7 @@ def optimise(problem: Problem) -> Optimum:
         return policy_iteration.optimise(problem, policy)
     free = sustainable(problem.moves, problem.allowed & (problem.costs == 0))
     safe, start = policy_that_ends(problem, problem.allowed, free)
-    trapped = ~safe.any(axis=-1)
+    trapped = np.logical_not(safe.any(axis=-1))
     _check_cycles(problem, problem.allowed & trapped[:, None], may_cancel=False)
     values, ties = np.full(len(policy), np.inf), np.zeros_like(safe)
     leeway = np.zeros_like(problem.costs)
@@ -38,7 +38,9 @@ def evaluate(chain: Problem) -> np.ndarray:
     if not (ends := chain.leaks[:, 0] > 0).all():
         paying = (closed_classes(chain.moves, ends) >= 0) & (chain.costs[:, 0] != 0)
         trapped = np.isfinite(steps_to(chain.moves, paying))
-        _check_cycles(chain, trapped[:, None] & ~policy_iteration.idle_states(chain)[:, None], False)
+        _check_cycles(
+            chain, trapped[:, None] & ~policy_iteration.idle_states(chain)[:, None], False
+        )
     values = np.full(len(trapped), np.inf)
     if not trapped.all():
         part = chain.within(~trapped[:, None])[0] if trapped.any() else chain
@@ -49,7 +51,7 @@ def evaluate(chain: Problem) -> np.ndarray:
 def policy_that_ends(
     problem: Problem, pairs: np.ndarray, resting: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those `pairs` after which an end or a `resting` pair is sure, and a policy that gets there."""
+    """The `pairs` after which an end or a `resting` pair can be sure, and a policy for that."""
     moves, shape = problem.moves, pairs.shape
     finishing = np.where(resting.any(axis=-1, keepdims=True), resting, problem.leaks > 0)
     still = pairs & (problem.outflow == 0) & ~finishing

@@ -57,6 +57,14 @@ def test_a_queue_whose_far_end_is_almost_never_reached():
     assert mdps.solve_average_cost(mdp).gain == pytest.approx(load / (1 - load), rel=1e-10)
 
 
+def test_two_wells_that_hardly_ever_swap_weigh_the_same():
+    place = np.arange(160)
+    up = np.where(place // 40 % 2, 0.3, 0.7)
+    next_states = np.clip(place[:, None, None] + np.array([1, -1]), 0, 159)
+    mdp = MDP.from_outcomes(np.stack([up, 1 - up], -1)[:, None], next_states, place[:, None])
+    assert mdps.solve_average_cost(mdp).gain == pytest.approx(79.5, rel=1e-10)
+
+
 def test_a_gain_that_depends_on_the_start_is_reported_in_the_models_terms():
     mdp = MDP(np.eye(2)[:, None], [[1], [2]], rewards=True, state_names=["poor", "rich"])
     with pytest.raises(ValueError, match=r"reward .* 1 from state 'poor' and 2 from state 'rich'"):

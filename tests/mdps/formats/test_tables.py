@@ -2,6 +2,7 @@
 
 import csv
 import re
+import tracemalloc
 import unicodedata
 
 import numpy as np
@@ -12,9 +13,9 @@ from mdp_cases import assert_same_model, quick
 from numpy.testing import assert_array_equal
 
 from jaxq import MDP, mdps, solve
-from jaxq.mdps._formats import sheet, table
+from jaxq.tables import limits
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:No discount was found")
 
 HEADER = "state,action,next_state,probability,cost"
 CLEAN = """\
@@ -105,7 +106,7 @@ MESSY = {
     "trailing separator": each_line(lambda line: line + ","),
     "empty first column": each_line(lambda line: "," + line),
     "columns reversed": each_line(lambda line: ",".join(line.split(",")[::-1])),
-    "a column of notes": each_line(lambda line: line + ',"note, or two"'),
+    "other spellings": headed("idstatefrom,idaction,idstateto,p,cost,is_done"),
     "Markdown": each_line(lambda line: f"| {line.replace(',', ' | ')} |").replace(
         "\n", "\n|" + "---|" * 6 + "\n", 1
     ),
@@ -150,6 +151,9 @@ def test_code_pages(load):
         (swap(CLEAN, "Genève,wait", '"Genève,wait'), "Line 5: .* quotation mark"),
         (f"{HEADER}\n0,0,0,1,1.234".replace(",", ";"), r"Line 2: cost: '1\.234' is ambiguous"),
         (f'{HEADER}\n0,0,0,1,"1,234"', "Line 2: cost: '1,234' is ambiguous"),
+        (f"{HEADER}\n0,0,0,100%,1.500 €".replace(",", "\t"), "cost: '1.500 €' is ambiguous"),
+        (f"{HEADER}\nok,run,ok,0.996,0", "Line 2: .* sum to 0.996, and rounding cannot explain"),
+        (f"{HEADER}\nok,run,ok,1,-", "Line 2: cost: '-' is not a number. Write 0"),
         (headed("state,action,next_state,chance,cost"), "Line 1: .* no column for probability"),
         (headed(HEADER + ",reward"), "Line 1: .* both cost and reward"),
         (headed(HEADER + ",Cost"), "Line 1: two columns are headed 'cost'"),
@@ -175,16 +179,23 @@ def test_a_wrong_table_names_the_line_and_the_cause(load, content, message):
         (swap(CLEAN, "Genève,wait", "Genève,Wait"), "'wait' and 'Wait' are read as two actions"),
         (headed(HEADER + ",termnal"), "'termnal' is ignored. Is it 'terminal'"),
         ("We use a discount of 0.95\n" + CLEAN, "Line 1 mentions a discount"),
-        (f"{HEADER},discount\n0,0,0,1,2,0.95", "Line 1 mentions a discount"),
+        (f"{HEADER},discount\n0,0,0,1,2,15", "'discount' is ignored"),
+        (CLEAN, "No discount was found, so 0.9 is used. Pass `discount`"),
+        (each_line(lambda line: line + ',"note, or two"'), "'note, or two' is ignored"),
+        (headed(HEADER + ",finished"), "'finished' is ignored. To have one read, .* `names`"),
+        (CLEAN + "Genève,go on,Zürich,0,1,0", "Line 8: .* 'go on' are all 0, so it is forbidden"),
+        (swap(CLEAN, "0.25", "0.246"), "'Zürich', action 'wait' sum to 0.996, which the rounding"),
+        (f"{HEADER}\n0,0,0,1,1.500".replace(",", "\t"), "'1.500' is ambiguous.* read as a decimal"),
+        (f"{HEADER}\n0,0,0,1,1.500 €", "'1.500 €' is ambiguous.* read as a decimal"),
         (CLEAN + "# discount,0.95", "Line 8 mentions a discount"),
         ("# format_version,1\n# actions,wait,go\n" + CLEAN, "lists 'go', .* lacks 'go on'"),
     ],
-    ids=["lookalike", "misspelt", "sentence", "column", "footnote", "renamed"],
+    ids=lambda value: repr(value[-24:]),
 )
 def test_a_likely_slip_gets_a_warning(load, content, message):
-    with pytest.warns(UserWarning, match=message) as caught:
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030
         load(content)
-    assert caught[0].filename == __file__
+    assert [each.filename for each in caught if re.search(message, str(each.message))] == [__file__]
 
 
 @pytest.mark.parametrize(
@@ -196,6 +207,8 @@ def test_a_likely_slip_gets_a_warning(load, content, message):
         "# discount 0.95",
         "γ:,.95",
         "Gamma\t.95",
+        "# beta,0.95",
+        "discount_factor: 0.95",
     ],
 )
 @pytest.mark.parametrize("body", [CLEAN, SEMICOLONS, swap(CLEAN, ",", "\t")], ids=",;t")
@@ -249,43 +262,111 @@ def test_initial_may_be_given_once_for_a_state(load):
     assert_array_equal(mdp.initial, [0.25, 0.75, 0])
 
 
+@pytest.mark.parametrize("heading", ["discount", "Discount factor", "beta", "gamma"])
+@pytest.mark.parametrize("second", ["0.95", "", "NA"])
+def test_a_column_may_give_the_discount(load, heading, second):
+    assert load(f"{HEADER},{heading}\n0,0,0,1,2,0.95\n0,1,0,1,2,{second}").discount == 0.95
+
+
+def test_a_beta_that_cannot_be_a_discount_is_not_one(load):
+    assert load(f"beta = 2.5\ngamma = 0.5\nbeta = 0.1\n{CLEAN}").discount == 0.5
+
+
+def test_is_done_ends_the_episode(load):
+    rows = "a,go,b,1,1,0\nb,go,a,0.5,0,0\nb,go,a,0.5,10,1"
+    mdp = load(f"state,action,next_state,probability,reward,is_done\n{rows}", discount=0.9)
+    np.testing.assert_allclose(-solve(mdp).values, [9.244, 9.160], atol=5e-4)
+
+
+@pytest.mark.parametrize("zero", [" $-   ", " -   € ", " -   ", "$-??", "£-"])
+def test_the_accounting_formats_dash_is_zero(load, zero):
+    assert_array_equal(load(f"{HEADER}\n0,0,0,1,{zero}\n0,1,0,1, $5.00 ").expected_costs, [[0, 5]])
+
+
+def test_decimal_commas_settle_money_in_a_comma_separated_file(load):
+    mdp = load(f'{HEADER}\n0,0,0,"0,5",1.500 €\n0,0,0,"0,5",900 €')
+    assert mdp.expected_costs.item() == 1200
+
+
+class TestRowsThatStartWithAHash:
+    def test_a_state_that_is_led_to_is_kept(self, load):
+        mdp = load(f"{HEADER}\n# 1,go,# 2,1,1\n# 2,go,# 1,1,2")
+        assert mdp.state_names == ("# 1", "# 2")
+
+    def test_a_state_that_stands_alone_is_kept(self, load):
+        with pytest.warns(UserWarning, match="Line 2: '# 1' is read as a state's name"):
+            mdp = load(f"{HEADER}\n# 1,go,b,1,1\nb,go,b,1,2", discount=0.5)
+        assert_array_equal(solve(mdp).values, [3, 4])
+        assert_same_model(load(f"{HEADER}\n'# 1,go,b,1,1\nb,go,b,1,2", discount=0.5), mdp)
+
+    @pytest.mark.parametrize(
+        "row", ["# Genève,fly,Zürich,1,9,0", "# Bern,wait,Bern,1,9,0", "# Bern,wait,Zürich,0.5,9,0"]
+    )
+    def test_a_row_that_is_switched_off_stays_off(self, load, row):
+        with pytest.warns(UserWarning, match="Line 8: .* skipped as a comment"):
+            assert_same_model(load(CLEAN + row), EXPECTED)
+
+
+def test_one_wide_row_takes_no_more_than_its_stated_size(load):
+    states = 2000
+    rows = [f"0,0,{s},{1 / states},0" for s in range(states)]
+    rows += [f"{s},0,0,1,1" for s in range(1, states)]
+    tracemalloc.start()
+    try:
+        values = solve(load("\n".join([HEADER, *rows]), discount=0)).values
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert values.sum() == states - 1
+    assert peak < 1.25 * 21 * states**2
+
+
 def named(names):
     return MDP(np.ones((1, len(names), 1)), np.zeros((1, len(names))), action_names=names)
 
 
 def test_names_stay_text_in_a_spreadsheet(tmp_path):
     risky = ["=1+1", "+1", "-x", "@SUM(A1)", "\t=1", "\r=1", " =1", "007", "1e5", "1/2", "3-4"]
-    risky += ["MARCH1", "Sep 2", "TRUE", "#N/A", "(5)", "$5", "5%", "12:30", "＝1"]
-    plain = ["low", "may", "s1", "été"]
+    risky += [
+        "NA",
+        "None",
+        "inf",
+        "MARCH1",
+        "Sep 2",
+        "TRUE",
+        "#N/A",
+        "(5)",
+        "$5",
+        "5%",
+        "12:30",
+        "＝1",
+    ]
+    plain = ["low", "may", "s1", "été", "12", "-3"]
     mdps.save(mdp := named(risky + plain), path := tmp_path / "model.csv")
     assert path.read_bytes().startswith(b"\xef\xbb\xbf")  # or Excel garbles the accents
     with path.open(encoding="utf-8-sig", newline="") as file:
         rows = list(csv.reader(file))
     written = ["'" + name for name in risky] + plain
-    assert rows[2] == ["# actions", *written]
-    assert [row[1] for row in rows[4:]] == written
+    assert [row[1] for row in rows[1:]] == written
     assert_same_model(mdps.load(path), mdp)
 
 
 def test_a_saved_table_survives_a_european_spreadsheet(load, tmp_path):
     mdps.save(mdp := EXPECTED.with_discount(0.95), path := tmp_path / "model.csv")
-    rows = [line.split(",") for line in path.read_text("utf-8-sig").splitlines()]
-    padded = "\r\n".join(";".join(row + [""] * (6 - len(row))) for row in rows)
-    assert_same_model(load(re.sub(r"\.0\b", "", padded).replace(".", ",")), mdp)
+    text = re.sub(r"\.0\b", "", path.read_text("utf-8-sig"))
+    assert_same_model(load(swap(text, ",", ";", ".", ",")), mdp)
 
 
 def test_too_many_lines_are_refused_before_any_is_read(load):
     with pytest.raises(ValueError, match="limit is 10,000,000 lines"):
-        load("\n" * (sheet.MAX_LINES + 1))
+        load("\n" * (limits.MAX_LINES + 1))
 
 
 def test_a_table_that_would_not_load_is_not_written(tmp_path, monkeypatch):
     path = tmp_path / "model.csv"
     with pytest.raises(ValueError, match="characters in a table's name"):
         mdps.save(named(["x" * 200_000]), path)
-    with pytest.raises(ValueError, match="list of actions"):
-        mdps.save(named([f"{'x' * 30_000}{i}" for i in range(40)]), path)
-    monkeypatch.setattr(table, "MAX_LINES", 20)
+    monkeypatch.setattr(limits, "MAX_LINES", 10)
     with pytest.raises(ValueError, match="lines in a table"):
         mdps.save(mdps.baird(), path)
     assert not path.exists()

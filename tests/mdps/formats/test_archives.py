@@ -19,7 +19,7 @@ from jaxq.mdps import _formats
 
 P, R = mdptoolbox.example.forest(3)
 MODEL = {"transitions": P.transpose(1, 0, 2), "costs": R}
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:No discount was found")
 
 
 def load_npz(folder, **arrays):
@@ -57,7 +57,7 @@ def test_every_other_argument_may_be_stored(tmp_path, load):
         "state_names": ["young", "old", "ancient"],
         "action_names": [10, 20],
     }
-    stored = options | {"action_names": [10.0, 20.0], "notes": "ignored"}
+    stored = options | {"action_names": [10.0, 20.0]}
     mdp = load(tmp_path, transitions=MODEL["transitions"], rewards=R, **stored)
     assert_same_model(mdp, MDP(**MODEL, rewards=True, **options))
 
@@ -89,8 +89,8 @@ def test_wrong_arrays_are_named(tmp_path, load, arrays, message):
 
 @both
 def test_a_misspelt_array_is_pointed_out(tmp_path, load):
-    with pytest.warns(UserWarning, match="`Discount` is ignored. Is it `discount`") as caught:
-        load(tmp_path, **MODEL, Discount=0.5)
+    with pytest.warns(UserWarning, match="`intial` is ignored. Is it `initial`") as caught:
+        load(tmp_path, **MODEL, discount=0.5, intial=[1, 0, 0])
     assert caught[0].filename == __file__
 
 
@@ -131,7 +131,10 @@ class TestNpz:
         pickled = np.array([MakesFolder(witness := tmp_path / "witness")])
         with pytest.raises(ValueError, match="`state_names` is a pickled Python object"):
             load_npz(tmp_path, **MODEL, state_names=pickled)
-        assert_same_model(load_npz(tmp_path, **MODEL, notes=pickled), MDP(**MODEL))
+        with pytest.warns(UserWarning, match="`notes` is ignored"):
+            assert_same_model(
+                load_npz(tmp_path, **MODEL, discount=0.9, notes=pickled), MDP(**MODEL)
+            )
         assert not witness.exists()
         np.load(tmp_path / "model.npz", allow_pickle=True)["notes"]
         assert witness.exists()
@@ -139,8 +142,9 @@ class TestNpz:
     @pytest.mark.parametrize("dtype", ["<f8", "|b1", "<U0"])
     def test_a_header_that_claims_a_huge_array_is_refused(self, tmp_path, dtype):
         header = {"descr": dtype, "fortran_order": False, "shape": (10**5, 4, 10**5)}
+        np.savez(path := tmp_path / "model.npz", costs=R)
         with (
-            zipfile.ZipFile(path := tmp_path / "model.npz", "w") as archive,
+            zipfile.ZipFile(path, "a") as archive,
             archive.open("transitions.npy", "w") as member,
         ):
             np.lib.format.write_array_header_1_0(member, header)
@@ -148,12 +152,13 @@ class TestNpz:
             mdps.load(path)
 
     def test_a_compression_that_cannot_be_bounded_is_refused(self, tmp_path):
-        with zipfile.ZipFile(path := tmp_path / "model.npz", "w", zipfile.ZIP_BZIP2) as archive:
+        np.savez(path := tmp_path / "model.npz", costs=R)
+        with zipfile.ZipFile(path, "a", zipfile.ZIP_BZIP2) as archive:
             archive.writestr("transitions.npy", bytes(100))
         with pytest.raises(ValueError, match=r"Save it with np\.savez"):
             mdps.load(path)
 
-    @pytest.mark.parametrize("key", sorted({*_formats.arrays.KEYS} - {"next_states", "R"}))
+    @pytest.mark.parametrize("key", sorted({*_formats.choice.KNOWN} - {"next_states", "R"}))
     def test_an_array_of_the_wrong_kind_is_a_value_error(self, tmp_path, key):
         with pytest.raises(ValueError, match=r"model\.npz: "):
             load_npz(tmp_path, **MODEL | {key: np.zeros(5, "i4,f8")})
@@ -215,6 +220,7 @@ class TestMat:
         with pytest.raises(ValueError, match="from 1 to 2, as MATLAB counts, but it holds 0"):
             load_mat(tmp_path, **arrays, next_states=[[1], [0]])
 
+    @pytest.mark.filterwarnings("ignore:The array `(title|options)` is ignored")
     def test_the_rest_of_a_workspace_is_left_unread(self, tmp_path):
         assert_same_model(load_with(tmp_path, string_array(b"title")), MDP(**MODEL))
         assert_same_model(load_mat(tmp_path, **MODEL, options={"z": 1j}), MDP(**MODEL))

@@ -12,10 +12,11 @@ from mdp_cases import assert_same_model, models, quick
 
 from jaxq import MDP, mdps
 from jaxq.mdps import _formats
+from jaxq.tables import limits
 
-SUFFIXES = [".npz", ".mat", ".csv", ".tsv"]
+SUFFIXES = [".npz", ".mat", ".csv", ".tsv", ".csv.gz"]
 every_format = pytest.mark.parametrize("suffix", SUFFIXES)
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:No discount was found")
 
 
 @pytest.fixture(scope="module")
@@ -46,10 +47,11 @@ def round_trip(mdp, path):
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".csv"])
-@pytest.mark.parametrize("version", range(1, _formats.VERSION + 1))
-def test_a_file_of_each_format_version_still_loads(version, suffix):
-    path = Path(__file__).parent / "data" / f"version_{version}{suffix}"
-    assert_same_model(mdps.load(path), stored_model())
+def test_a_file_of_each_format_version_still_loads(suffix):
+    newest = _formats.TABLE_VERSION if suffix == ".csv" else _formats.ARCHIVE_VERSION
+    for version in range(1, newest + 1):
+        path = Path(__file__).parent / "data" / f"version_{version}{suffix}"
+        assert_same_model(mdps.load(path), stored_model())
 
 
 @every_format
@@ -81,6 +83,8 @@ names = st.lists(awkward | st.text(letters, max_size=4), min_size=1, max_size=5,
 @example(names=["a\ndiscount: 0.1\n", "b\n" * 150, "# actions", "total"])
 @example(names=["0", "1", "01", "1.0", "", " ", "'", "'1", "a", "A", "a "])
 @example(names=["1", "0"])
+@example(names=["0", "1"])
+@example(names=["1.000", "2e+00", "NA", "# 1"])
 def test_any_names_come_back(folder, suffix, names):
     count = len(names)
     mdp = MDP.from_outcomes(
@@ -105,9 +109,10 @@ def test_the_callers_discount_replaces_the_files(tmp_path, suffix):
 
 @every_format
 def test_a_newer_format_is_refused(tmp_path, monkeypatch, suffix):
-    for module in (_formats.arrays, _formats.table):
-        monkeypatch.setattr(module, "VERSION", 99)
+    monkeypatch.setattr(_formats.arrays, "ARCHIVE_VERSION", 99)
+    monkeypatch.setattr(_formats.table, "TABLE_VERSION", 99)
     mdps.save(mdps.baird(), path := tmp_path / f"model{suffix}")
+    monkeypatch.undo()
     with pytest.raises(ValueError, match=r"format version 99.*Upgrade jaxq"):
         mdps.load(path)
 
@@ -128,6 +133,7 @@ def test_a_full_disk_leaves_the_earlier_file(tmp_path, monkeypatch, suffix):
 @every_format
 def test_a_model_too_large_to_load_is_not_saved(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(_formats, "MAX_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="past the limit"):
         mdps.save(mdps.garnet(50, 2, 3), tmp_path / f"model{suffix}")
     assert not list(tmp_path.iterdir())

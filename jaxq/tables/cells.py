@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+import decimal
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxq._warn import warn
 
 MAX_WORD = 200  # characters in a heading, a setting or a formatted number, which patterns search
 
+# How R, pandas and spreadsheets write a gap.
+MISSING = frozenset("NA N/A n/a #N/A <NA> NaN nan None NULL null".split())
+
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\x1a"))
 _SIGNS = str.maketrans("−–—⁄", "---/")
-_TRUE = {"1", "1.0", "1,0", "true", "t", "yes", "y", "x", "wahr", "vrai", "verdadero", "vero"}
-_FALSE = {"", "0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "faux", "falso"}
+_TRUE = {"1", "true", "t", "yes", "y", "x", "wahr", "vrai", "verdadero", "vero"}
+_FALSE = {"", "0", "false", "f", "no", "n", "falsch", "faux", "falso"}
 
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,14}")  # which a spreadsheet shows as it is
+_WHOLE = re.compile(r"-?[0-9]{1,18}(?:[.,]0*|(?:[.,][0-9]{1,30})?[eE]\+[01][0-9])?")
 _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = r"(?:\d*|[1-9]\d{0,2}(?:[%s' ’]\d{2,3})*[%s' ’]\d{3})"
 _DECIMALS = {
@@ -27,6 +38,18 @@ _DATE = re.compile(
 )
 
 
+class Exact(str):
+    """The digits of a cell that held a number and not text, so that its decimal mark is certain."""
+
+
+def as_text(value: object) -> str:
+    """A cell of a workbook or a DataFrame."""
+    if isinstance(value, float | np.floating | decimal.Decimal):
+        whole = (number := float(value)).is_integer() and abs(number) < 1e18
+        return "" if math.isnan(number) else Exact(int(number) if whole else number)
+    return "" if value is None else str(value)
+
+
 def clean(text: str) -> str:
     """The text without what cannot be seen."""
     if not text.isascii():
@@ -35,15 +58,42 @@ def clean(text: str) -> str:
 
 
 def read_flag(text: str) -> bool:
-    word = clean(text).lower()
+    word = clean(text)
+    if word in MISSING:
+        return False
+    word = str(_whole(word)) if _WHOLE.fullmatch(word) else word.lower()
     if word not in _TRUE and word not in _FALSE:
         raise ValueError(f"{text!r} is neither true nor false. Write 1 or 0")
     return word in _TRUE
 
 
-def read_name(text: str) -> str:
-    """A label. It keeps a leading apostrophe only where it could be taken for an index or a gap."""
+def read_labels(columns: Sequence[Sequence[str]]) -> list[list[str]]:
+    """Labels for the distinct cells of columns that name the same things. A blank stays empty.
+
+    Ids that were written as floats become whole numbers again. `1.000` could be a thousand, so a
+    column that also has plain integers keeps it as a name.
+    """
+    labels = [[_read_label(text) for text in column] for column in columns]
+    filled = [[text for text in column if text and text not in MISSING] for column in labels]
+    if all(text.isdecimal() for column in filled for text in column):
+        return labels
+    for column, texts in zip(filled, columns, strict=True):
+        grouped = any(map(_EITHER_MARK.fullmatch, column)) and any(map(str.isdecimal, column))
+        quoted = any(text.lstrip().startswith("'") for text in texts)
+        if grouped or quoted or any(_whole(text) is None for text in column):
+            return labels
+    return [list(map(_as_integer, column)) for column in labels]
+
+
+def name_of(label: str) -> str:
+    return label.removeprefix("'")
+
+
+def _read_label(text: str) -> str:
+    """It keeps a leading apostrophe only where it could be taken for an index or a gap."""
     bare = text.strip()
+    if bare.isascii() and bare.isalnum():
+        return bare
     if bare.startswith("'"):
         name = bare[1:].removesuffix("'")
         return "'" + name if re.fullmatch(r"-?\d*|'.*", name, re.DOTALL) else name
@@ -52,11 +102,26 @@ def read_name(text: str) -> str:
     return whole[1] if whole else bare
 
 
+def _as_integer(label: str) -> str:
+    return label if label.isdecimal() or (value := _whole(label)) is None else str(value)
+
+
+def _whole(text: str) -> int | None:
+    if not _WHOLE.fullmatch(text):
+        return None
+    value = decimal.Decimal(text.replace(",", "."))
+    return int(value) if value == int(value) else None
+
+
 def write_name(name: str) -> str:
-    """Guard with an apostrophe whatever a spreadsheet would take as a formula, number or date."""
+    """Guard with an apostrophe whatever a spreadsheet or pandas would not keep as it is."""
+    if _INTEGER.fullmatch(name):
+        return name
     if name[:1].isalpha() and name == clean(name):
+        is_value = name in MISSING or name.lower() in ("nan", "inf", "infinity")
         is_flag = len(name) > 3 and name.lower() in _TRUE | _FALSE
-        if not is_flag and not (_DATE.fullmatch(name) and any(map(str.isdigit, name))):
+        is_date = _DATE.fullmatch(name) and any(map(str.isdigit, name))
+        if not (is_value or is_flag or is_date):
             return name
     needs_closing = name != name.rstrip() or name.endswith("'")
     return f"'{name}'" if needs_closing else f"'{name}"
@@ -70,7 +135,7 @@ class Numbers:
 
     def __init__(self, delimiter: str) -> None:
         self.marks: set[str] = set()
-        self.delimiter = delimiter
+        self.delimiter, self.has_guessed = delimiter, False
 
     def read(self, text: str, *, at_most_one: bool = False) -> float | None:
         """The cell's value, or None if it depends on the decimal mark."""
@@ -78,7 +143,7 @@ class Numbers:
             value = float(text)
         except ValueError:
             return self._read_formatted(text, at_most_one, None)
-        if "." in text:
+        if "." in text and not isinstance(text, Exact):
             if not at_most_one and 1 <= abs(value) < 1000 and _EITHER_MARK.fullmatch(text.strip()):
                 return None
             self.marks.add(".")
@@ -90,25 +155,32 @@ class Numbers:
 
     def settle(self, text: str) -> float:
         """The value of a cell for which `read` gave None."""
-        if "," not in text and (
-            self.delimiter == "," or (self.delimiter != ";" and not self.marks)
-        ):
-            mark = "."
-        elif len(self.marks) == 1:
+        doubt = f"{text!r} is ambiguous: its mark may be a decimal mark or separate thousands."
+        remedy = "Remove the separator, or add a fourth decimal"
+        is_money = any(unicodedata.category(c) == "Sc" for c in text)
+        is_plain_csv = self.delimiter == "," and "," not in text
+        if len(self.marks) == 1 and not (is_plain_csv and self.marks == {","} and not is_money):
             (mark,) = self.marks
+        elif is_plain_csv or not ("," in text or self.delimiter == ";" or self.marks or is_money):
+            mark = "."
+            if (is_money or self.marks or not is_plain_csv) and not self.has_guessed:
+                warn(f"{doubt} It is read as a decimal mark. {remedy}.")
+                self.has_guessed = True
         else:
-            raise ValueError(
-                f"{text!r} is ambiguous: its mark may be a decimal mark or separate thousands."
-                " Remove the separator, or add a fourth decimal"
-            )
+            raise ValueError(f"{doubt} {remedy}")
         value = self._read_formatted(text, False, mark)
         assert value is not None
         return value
 
     def _read_formatted(self, text: str, at_most_one: bool, mark: str | None) -> float | None:
+        is_padded = text != text.rstrip()
         if len(text := text.strip()) > MAX_WORD:
             raise ValueError(f"{text[:20] + '...'!r} is not a number")
         body, sign, exponent = _undress(text)
+        if body.rstrip("? ") == "-":  # the accounting format's zero
+            if is_padded or len(text) > 1:
+                return 0.0
+            raise ValueError(f"{text!r} is not a number. Write 0, or leave out the row")
         if fraction := _FRACTION.fullmatch(body):
             whole, above, below = (int(part or 0) for part in fraction.groups()[1:])
             if below:

@@ -1,0 +1,26 @@
+"""People's tables, in and out: text files, workbooks and DataFrames. It knows nothing of models."""
+
+from jaxq.tables.cells import MISSING, name_of, write_name
+from jaxq.tables.frames import Frame, is_frame
+from jaxq.tables.header import Names, Schema, key_of
+from jaxq.tables.sources import SUFFIXES, is_table, read
+from jaxq.tables.table import Table
+from jaxq.tables.writing import cell_texts, is_writable, write
+
+__all__ = [
+    "MISSING",
+    "SUFFIXES",
+    "Frame",
+    "Names",
+    "Schema",
+    "Table",
+    "cell_texts",
+    "is_frame",
+    "is_table",
+    "is_writable",
+    "key_of",
+    "name_of",
+    "read",
+    "write",
+    "write_name",
+]

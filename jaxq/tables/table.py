@@ -1,0 +1,126 @@
+"""A table's columns, read as numbers, flags or labels, with errors that say where."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxq.tables import cells
+
+Row = tuple[int, list[str]]  # a line's number and its cells
+_CHUNK = 2**16
+
+
+class Labels(NamedTuple):
+    """Some columns' distinct labels, and each cell's index among them, or −1 for a blank."""
+
+    texts: list[str]
+    codes: list[np.ndarray]
+
+
+@dataclasses.dataclass
+class Table:
+    """The columns that a `Schema` asked for, under our names.
+
+    Attributes:
+        columns: each as it came: numbers, or text.
+        headings: what the table itself calls them.
+        unread: the headings of its other columns.
+        noun, lines: where each row was, such as "Line" and 7.
+        commented: the rows that start with `# `, and so may be data or may be switched off.
+        above, remarks: the rows above the header; and it with the rows below that hold no data.
+    """
+
+    columns: dict[str, np.ndarray]
+    headings: dict[str, str]
+    unread: list[str]
+    noun: str
+    lines: np.ndarray
+    commented: np.ndarray
+    delimiter: str = ""
+    above: list[Row] = dataclasses.field(default_factory=list)
+    remarks: list[Row] = dataclasses.field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.columns
+
+    def where(self, rows: int | np.intp | np.ndarray) -> str:
+        """Such as "Lines 2, 3", for one row or for flags."""
+        lines = np.atleast_1d(self.lines[rows])
+        shown = ", ".join(map(str, lines[:10])) + ", ..." * (len(lines) > 10)
+        return f"{self.noun}{'s' * (len(lines) > 1)} {shown}"
+
+    def select(self, rows: np.ndarray) -> Table:
+        columns = {ours: column[rows] for ours, column in self.columns.items()}
+        lines, commented = self.lines[rows], self.commented[rows]
+        return dataclasses.replace(self, columns=columns, lines=lines, commented=commented)
+
+    @functools.cached_property
+    def _numbers(self) -> cells.Numbers:
+        return cells.Numbers(self.delimiter)
+
+    def numbers(self, column: str, *, chances: bool = False, optional: bool = False) -> np.ndarray:
+        """Finite numbers, and NaN for a blank if `optional`.
+
+        A cell such as 1.234 takes the decimal mark of the numbers read so far, so read `chances`,
+        which are never ambiguous, first.
+        """
+        given = self.columns[column]
+        if given.dtype.kind in "iuf" and np.isfinite(given).all():
+            return given.astype(np.float64)
+
+        def read(text: str) -> float:
+            if optional and (not (word := cells.clean(text)) or word in cells.MISSING):
+                return np.nan
+            value = self._numbers.read(text, at_most_one=chances)
+            return np.inf if value is None else value
+
+        values = self._each(column, read)
+        if (unsettled := np.isinf(values)).any():
+            values[unsettled] = self.select(unsettled)._each(column, self._numbers.settle)
+        return values
+
+    def flags(self, column: str) -> np.ndarray:
+        return self._each(column, cells.read_flag) > 0
+
+    def labels(self, *columns: str) -> Labels:
+        """One numbering for columns that name the same things. See `name_of` for a label's name."""
+        distinct, places = zip(*map(self._distinct, columns), strict=True)
+        index, codes = {"": -1}, []
+        for labels, place in zip(cells.read_labels(distinct), places, strict=True):
+            codes.append(np.array([index.setdefault(x, len(index) - 1) for x in labels])[place])
+        return Labels(list(index)[1:], codes)
+
+    def insist(self, column: str, filled: np.ndarray) -> None:
+        if not filled.all():
+            raise ValueError(
+                f"{self.where(filled.argmin())}: {column}: the cell is empty. Fill it in on every"
+                " row."
+            )
+
+    def _distinct(self, column: str) -> tuple[list[str], np.ndarray]:
+        seen: dict[str, int] = {}
+        places = self._each(column, lambda text: seen.setdefault(text, len(seen)))
+        return list(seen), places.astype(np.intp)
+
+    def _each(self, column: str, read: Callable[[str], float]) -> np.ndarray:
+        """A number for each cell. One that is repeated nearby is read once."""
+        given, values = self.columns[column], np.empty(len(self))
+        for start in range(0, len(given), _CHUNK):
+            chunk = given[start : start + _CHUNK].tolist()
+            known = dict.fromkeys(chunk, 0.0)
+            for cell in known:
+                try:
+                    known[cell] = read(cell if isinstance(cell, str) else cells.as_text(cell))
+                except ValueError as error:
+                    where = self.where(start + chunk.index(cell))
+                    raise ValueError(f"{where}: {column}: {error}.") from None
+            values[start : start + _CHUNK] = list(map(known.__getitem__, chunk))
+        return values
