@@ -153,6 +153,22 @@ class Numbers:
             raise ValueError(f"{text!r} is not a finite number{remedy}")
         return value
 
+    def read_plain(self, texts: np.ndarray, *, at_most_one: bool) -> np.ndarray:
+        """Many cells at once, with NaN for any that `read` must look at."""
+        try:
+            values = texts.astype(np.float64)
+        except ValueError:
+            return np.full(len(texts), np.nan)
+        decimals = np.strings.str_len(texts) - np.strings.find(texts, ".") - 1
+        has_point = decimals < np.strings.str_len(texts)
+        is_padded = np.strings.rstrip(texts) != texts
+        doubtful = (
+            (not at_most_one) & has_point & (abs(values) >= 1) & ((decimals == 3) | is_padded)
+        )
+        if (has_point & ~doubtful).any():
+            self.marks.add(".")
+        return np.where(doubtful | np.isinf(values), np.nan, values)
+
     def settle(self, text: str) -> float:
         """The value of a cell for which `read` gave None."""
         doubt = f"{text!r} is ambiguous: its mark may be a decimal mark or separate thousands."

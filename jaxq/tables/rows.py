@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import array
 import itertools
 import re
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from jaxq.tables.cells import Numbers, clean
 from jaxq.tables.header import Schema, key_of
 from jaxq.tables.table import Row, Table
 
-_CHUNK = 2**14  # rows that are held as Python objects at once
+_CHUNK = 2**12  # rows that are held as Python objects at once
 _MAX_REMARKS = 1000  # rows without data that are kept, in case one gives a setting
 _DIGIT = re.compile(r"\d")
 _TOTALS = ("total", "totals", "sum")
@@ -41,21 +42,21 @@ def gather(sheet: Sheet, schema: Schema) -> Table:
     # Packed text takes a quarter of the memory, but would forget which cells were numbers.
     kind = np.dtypes.StringDType() if sheet.delimiter else object
     chunks: dict[str, list[np.ndarray]] = {ours: [] for ours in positions}
-    lines, filled, rows = [], set(), sieve.data()
-    while chunk := list(itertools.islice(rows, _CHUNK)):
-        lines.append(np.array([line for line, _ in chunk]))
-        columns = list(zip(*(cells for _, cells in chunk), strict=True))
+    filled, rows = set(), sieve.data()
+    # One flat list, since a list for each row would keep the garbage collector busy.
+    while chunk := list(itertools.chain.from_iterable(itertools.islice(rows, _CHUNK))):
+        columns = [chunk[at :: len(header)] for at in range(len(header))]
         for ours, at in positions.items():
             chunks[ours].append(np.array(columns[at], kind))
         filled |= {at for at, column in enumerate(columns) if any(column)}
-    if not lines:
+    if not sieve.lines:
         raise ValueError("The table has a header but no rows.")
     unread = [
         clean(heading) or f"number {at + 1}"
         for at, heading in enumerate(header)
         if at in filled and at not in positions.values() and not numbers_rows(at, heading)
     ]
-    numbers = np.concatenate(lines)
+    numbers = np.array(sieve.lines)
     return Table(
         {ours: np.concatenate(chunks.pop(ours)) for ours in positions},
         {ours: header[at] for ours, at in positions.items()},
@@ -85,9 +86,10 @@ class _Sieve:
         self.keys = list(filter(None, map(key_of, header)))
         self.remarks: list[Row] = []
         self.commented: list[int] = []
+        self.lines = array.array("q")
 
-    def data(self) -> Iterator[Row]:
-        """The rows that hold data, each as wide as the header."""
+    def data(self) -> Iterator[list[str]]:
+        """The rows that hold data, each as wide as the header. `lines` says where they were."""
         width, number = len(self.header), self.numbers[0]
         first, last = self.labels[0], self.labels[-1]
         for line, row in self.sheet.rows:
@@ -99,10 +101,12 @@ class _Sieve:
                 and row[number] != self.header[number]
                 and not row[0].startswith("#")
             ):
-                yield line, row
+                self.lines.append(line)
+                yield row
             elif any(row):
                 if self._holds_data(line, padded := row + [""] * (width - len(row))):
-                    yield line, padded[:width]
+                    self.lines.append(line)
+                    yield padded[:width]
                 elif len(self.remarks) < _MAX_REMARKS:
                     self.remarks.append((line, row))
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +14,7 @@ import numpy as np
 from jaxq.tables import cells
 
 Row = tuple[int, list[str]]  # a line's number and its cells
-_CHUNK = 2**16
+_CHUNK = 2**14
 
 
 class Labels(NamedTuple):
@@ -73,8 +75,11 @@ class Table:
         which are never ambiguous, first.
         """
         given = self.columns[column]
-        if given.dtype.kind in "iuf" and np.isfinite(given).all():
-            return given.astype(np.float64)
+        values = np.full(len(given), np.nan)
+        if given.dtype.kind in "iuf":
+            values = given.astype(np.float64)
+        elif given.dtype.kind == "T":
+            values = self._numbers.read_plain(given, at_most_one=chances)
 
         def read(text: str) -> float:
             if optional and (not (word := cells.clean(text)) or word in cells.MISSING):
@@ -82,9 +87,10 @@ class Table:
             value = self._numbers.read(text, at_most_one=chances)
             return np.inf if value is None else value
 
-        values = self._each(column, read)
+        if (unread := ~np.isfinite(values)).any():
+            values[unread] = self._each(column, read, unread)
         if (unsettled := np.isinf(values)).any():
-            values[unsettled] = self.select(unsettled)._each(column, self._numbers.settle)
+            values[unsettled] = self._each(column, self._numbers.settle, unsettled)
         return values
 
     def flags(self, column: str) -> np.ndarray:
@@ -106,13 +112,22 @@ class Table:
             )
 
     def _distinct(self, column: str) -> tuple[list[str], np.ndarray]:
-        seen: dict[str, int] = {}
-        places = self._each(column, lambda text: seen.setdefault(text, len(seen)))
-        return list(seen), places.astype(np.intp)
+        given = self.columns[column]
+        if given.dtype.kind in "biuf":
+            numbers, places = np.unique(given, return_inverse=True)
+            order = np.argsort(np.unique(places, return_index=True)[1])  # by first appearance
+            return list(map(cells.as_text, numbers[order].tolist())), np.argsort(order)[places]
+        seen = collections.defaultdict[str, int](itertools.count().__next__)
+        chunks = (given[start : start + _CHUNK].tolist() for start in range(0, len(given), _CHUNK))
+        places = np.fromiter(map(seen.__getitem__, itertools.chain.from_iterable(chunks)), np.intp)
+        return list(seen), places
 
-    def _each(self, column: str, read: Callable[[str], float]) -> np.ndarray:
-        """A number for each cell. One that is repeated nearby is read once."""
-        given, values = self.columns[column], np.empty(len(self))
+    def _each(
+        self, column: str, read: Callable[[str], float], rows: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """A number for each cell of these rows. One that is repeated nearby is read once."""
+        given = self.columns[column][rows]
+        values = np.empty(len(given))
         for start in range(0, len(given), _CHUNK):
             chunk = given[start : start + _CHUNK].tolist()
             known = dict.fromkeys(chunk, 0.0)
@@ -120,7 +135,7 @@ class Table:
                 try:
                     known[cell] = read(cell if isinstance(cell, str) else cells.as_text(cell))
                 except ValueError as error:
-                    where = self.where(start + chunk.index(cell))
+                    where = self.where(np.arange(len(self))[rows][start + chunk.index(cell)])
                     raise ValueError(f"{where}: {column}: {error}.") from None
             values[start : start + _CHUNK] = list(map(known.__getitem__, chunk))
         return values

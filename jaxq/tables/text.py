@@ -117,8 +117,8 @@ def _undecodable(data: bytes, encoding: str) -> str | None:
 def _lines(data: bytes, encoding: str) -> Iterator[str]:
     check_count(max(map(data.decode(encoding).count, "\r\n")), MAX_LINES, "lines in a table")
     text = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
-    for line, content in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
-        if len(content) == MAX_LINE:
+    for line, content in enumerate(text, 1):
+        if len(content) >= MAX_LINE:
             raise ValueError(f"Line {line} is past the limit of {MAX_LINE:,} characters.")
         yield content
 

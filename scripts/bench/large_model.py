@@ -24,7 +24,7 @@ import numpy as np
 import jaxq
 
 ACTIONS, SUCCESSORS, DISCOUNT = 4, 3, 0.9
-SUFFIXES = (".npz", ".mat", ".csv")
+FORMATS = (".npz", ".mat", ".csv", ".csv.gz", "DataFrame", ".xlsx")
 MEMORY_LIMIT = 2e9  # bytes
 
 
@@ -43,20 +43,26 @@ def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
         return pool.submit(function, *args).result()
 
 
-def write_models(folder: Path, states: int, suffixes: tuple[str, ...]) -> None:
-    for name, size in {"small": states // 10, "large": states}.items():
-        mdp = jaxq.mdps.garnet(size, ACTIONS, SUCCESSORS, discount=DISCOUNT)
-        for suffix in suffixes:
-            jaxq.mdps.save(mdp, folder / f"{name}{suffix}")
+def write_model(stem: Path, states: int, kind: str) -> Path:
+    mdp = jaxq.mdps.garnet(states, ACTIONS, SUCCESSORS, discount=DISCOUNT)
+    jaxq.mdps.save(mdp, path := stem.with_suffix(kind if kind in FORMATS[:4] else ".csv"))
+    if kind == ".xlsx":
+        import pandas as pd
+
+        pd.read_csv(path).to_excel(path := stem.with_suffix(kind), index=False)
+    return path
 
 
-def time_loading(folder: Path, suffix: str) -> tuple[float, float, int]:
-    """The best of three loads of the small model, the best of two of the large, and the peak."""
-    small, large = (
-        min(timed(jaxq.mdps.load, folder / f"{name}{suffix}")[1] for _ in range(repeats))
-        for name, repeats in (("small", 3), ("large", 2))
-    )
-    return small, large, peak_bytes()
+def time_loading(path: Path, kind: str) -> tuple[float, int]:
+    """The better of two loads, and the memory that the first added to the peak."""
+    source = path
+    if kind == "DataFrame":
+        import pandas as pd
+
+        source = pd.read_csv(path)
+    before, first = peak_bytes(), timed(jaxq.mdps.load, source)[1]
+    added = peak_bytes() - before
+    return min(first, timed(jaxq.mdps.load, source)[1]), added
 
 
 def load_solve_and_learn(path: Path, steps: int, runs: int) -> list[tuple[str, float, int, str]]:
@@ -81,22 +87,21 @@ def load_solve_and_learn(path: Path, steps: int, runs: int) -> list[tuple[str, f
     return [*stages, (f"learn, {runs} × {steps:,} steps", seconds, peak_bytes(), reached)]
 
 
-def print_loading(folder: Path, states: int) -> int:
-    """Print the table of loading times, and return the largest peak."""
-    rows, peaks = states * ACTIONS * SUCCESSORS, []
-    print(f"\n| format | {rows // 10:,} outcomes | {rows:,} outcomes | ratio | peak memory |")
-    print("| --- " * 5 + "|")
-    for suffix in SUFFIXES:
-        small, large, peak = in_fresh_process(time_loading, folder, suffix)
-        times = f"{small:.3f} s | {large:.2f} s | {large / small:.1f}"
-        print(f"| {suffix} | {times} | {peak / 1e9:.2f} GB |")
-        peaks.append(peak)
-    return max(peaks)
+def print_loading(folder: Path, states: int) -> None:
+    print("\n| format | outcomes | seconds | added MB | ten times as many: seconds | added MB |")
+    print("| --- " * 6 + "|")
+    for kind in FORMATS:
+        small, cells = states // (100 if kind == ".xlsx" else 10), []  # a sheet has 2²⁰ rows
+        for size in (small, 10 * small):
+            path = in_fresh_process(write_model, folder / "model", size, kind)
+            seconds, added = in_fresh_process(time_loading, path, kind)
+            cells += [f"{seconds:.2g}", f"{added / 1e6:.0f}"]
+        print(f"| {kind} | {small * ACTIONS * SUCCESSORS:,} | {' | '.join(cells)} |", flush=True)
 
 
-def print_stages(folder: Path, steps: int, runs: int) -> int:
+def print_stages(path: Path, steps: int, runs: int) -> int:
     """Print the table of stages, and return the last peak."""
-    stages = in_fresh_process(load_solve_and_learn, folder / "large.npz", steps, runs)
+    stages = in_fresh_process(load_solve_and_learn, path, steps, runs)
     print("\n| stage | time | peak memory so far | result |\n" + "| --- " * 4 + "|")
     for stage, seconds, peak, reached in stages:
         print(f"| {stage} | {seconds:.1f} s | {peak / 1e9:.2f} GB | {reached} |")
@@ -111,16 +116,13 @@ def main() -> int:
     parser.add_argument("--only", choices=["loading", "stages"], help="print just one table")
     options = parser.parse_args()
     print(f"Garnet: {options.states:,} states, {ACTIONS} actions, {SUCCESSORS} successors")
-    peaks = []
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        suffixes = (".npz",) if options.only == "stages" else SUFFIXES
-        in_fresh_process(write_models, folder, options.states, suffixes)
         if options.only != "stages":
-            peaks.append(print_loading(folder, options.states))
-        if options.only != "loading":
-            peaks.append(print_stages(folder, options.steps, options.runs))
-    return int(max(peaks) >= MEMORY_LIMIT)
+            print_loading(Path(name), options.states)
+        if options.only == "loading":
+            return 0
+        path = in_fresh_process(write_model, Path(name) / "model", options.states, ".npz")
+        return int(print_stages(path, options.steps, options.runs) >= MEMORY_LIMIT)
 
 
 if __name__ == "__main__":

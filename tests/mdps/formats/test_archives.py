@@ -220,10 +220,11 @@ class TestMat:
         with pytest.raises(ValueError, match="from 1 to 2, as MATLAB counts, but it holds 0"):
             load_mat(tmp_path, **arrays, next_states=[[1], [0]])
 
-    @pytest.mark.filterwarnings("ignore:The array `(title|options)` is ignored")
     def test_the_rest_of_a_workspace_is_left_unread(self, tmp_path):
-        assert_same_model(load_with(tmp_path, string_array(b"title")), MDP(**MODEL))
-        assert_same_model(load_mat(tmp_path, **MODEL, options={"z": 1j}), MDP(**MODEL))
+        with pytest.warns(UserWarning, match="`title` is ignored|No discount"):
+            assert_same_model(load_with(tmp_path, string_array(b"title")), MDP(**MODEL))
+        with pytest.warns(UserWarning, match="`options` is ignored|No discount"):
+            assert_same_model(load_mat(tmp_path, **MODEL, options={"z": 1j}), MDP(**MODEL))
 
     @pytest.mark.parametrize(
         ("extra", "message"),
