@@ -16,6 +16,7 @@ Fact = tuple[int, tuple[int, int]]
 _WIDEST = 16  # with AVX2 this is two registers, and the work on one hides the waits of the other
 _CACHED = 2048  # a longer array, for every run of a pack, would not stay in the nearest cache
 _LARGE_PRODUCT, _LARGE_MATRIX = 300**3, 256**2  # in multiplications, and in entries
+_LARGE_IN_A_BRANCH = 600**3  # XLA gains only when it is taken, and loses on every other step
 _SWEEPING = {*elementwise.RULES, *reductions.RULES, *products.RULES}
 
 
@@ -35,8 +36,9 @@ def runs_in_a_pack(step: Block, width: int, lanes: int) -> int:
 def suits_xla(step: Block, width: int) -> bool:
     """Whether XLA is the faster: on a large product, or on many runs that share a large matrix."""
     shared = set(step.inputs).union(v for e in step.equations for v in e.outputs) - _own(step)
-    return any(
-        _multiplications(product) >= _LARGE_PRODUCT
+    always = Block([], [e for e in step.equations if e.name != "cond"], [])
+    return any(_multiplications(product) >= _LARGE_PRODUCT for product in _products(always)) or any(
+        _multiplications(product) >= _LARGE_IN_A_BRANCH
         or (width > SHORT and any(v in shared and v.size >= _LARGE_MATRIX for v in product.inputs))
         for product in _products(step)
     )

@@ -14,7 +14,7 @@ from jaxq.engine.native.rules.layout import transposed
 from jaxq.engine.native.rules.reductions import STRIP, Fold, Totals, strips
 from jaxq.engine.native.values import BOOL, Value, where
 
-_ROWS = 4  # with strips of 24, the totals of a product fill 12 of AVX2's 16 registers
+_ROWS = 3  # the totals of three strips, and what is added to them, just fill AVX2's 16 registers
 
 Axes = Sequence[int]
 

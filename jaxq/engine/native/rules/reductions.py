@@ -100,7 +100,7 @@ class Fold:
         *outer, height, width = (1, *self.shape)[-max(2, len(self.shape)) :]
         widest = max(2, 2 * STRIP // graph.runs) if self.varying else STRIP
         for batch in for_each(graph, outer, parallel=False):
-            for left, size in strips(graph, width, widest if rows == 1 else 3 * widest // 4):
+            for left, size in strips(graph, width, widest):
                 first = left // rows if self.symmetric else 0
                 for top, count in strips(graph, height, rows, first):
                     heads = [(*batch, top + row)[: len(self.shape) - 1] for row in range(count)]
