@@ -208,13 +208,21 @@ def _learner(label: str, method: Any, mdp: MDP, measure: str, **options: Any) ->
                 return None
             method = recipes.make_learner(method, mdp, **options)
         _checks.instance("it", method, QLearner, "a name, or a learner from jaxq.q_learning")
-        if method.mdp is None or not _same(on_host(method.mdp, "compare"), mdp):
+        if method.mdp is None or not _is_run_of(method, mdp):
             raise ValueError("it was built on another model, so its errors would not compare.")
         if measure not in method.observers():
             raise ValueError(f"it has no {measure}; use measure='span_error'.")
     except (TypeError, ValueError) as error:
         raise type(error)(f"Method {label!r}: {error}") from None
     return method
+
+
+def _is_run_of(learner: QLearner, mdp: MDP) -> bool:
+    assert learner.mdp is not None
+    own = on_host(learner.mdp, "compare")
+    return _same(own, mdp) or (
+        own.discount == mdp.discount and _same(own, learner.target.model(mdp))
+    )
 
 
 def _same(one: MDP, other: MDP) -> bool:

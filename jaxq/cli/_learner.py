@@ -14,11 +14,11 @@ from jaxq.cli._model import Model
 from jaxq.cli._report import tell
 from jaxq.mdps import MDP
 from jaxq.mdps._formats import check_bytes
-from jaxq.mdps.ends import with_endings
 from jaxq.qlearning import MLP, EpsilonGreedy, Gibbs, Linear, Oblivious, TamedGibbs
 from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.reachability import with_restarts
 from jaxq.qlearning.recipes import make_learner
+from jaxq.qlearning.undiscounted import with_endings
 from jaxq.sa import PowerLaw, ZapZero
 
 _DEFAULT_EPSILON, _DEFAULT_KAPPA = 0.1, 1000.0

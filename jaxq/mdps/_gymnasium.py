@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxq._warn import warn
 from jaxq.mdps._packing import group_by_pair
-from jaxq.mdps._trials import check_steps
+from jaxq.mdps._trials import check_starts, check_steps
 from jaxq.mdps.model import MDP
 
 if TYPE_CHECKING:
@@ -75,6 +75,8 @@ def model_of(env: Env, discount: ArrayLike) -> MDP:
     )
     if _is_same_size(core, shape[0]):
         check_steps(holder, core, mdp)
+        if initial is not None:
+            check_starts(holder, core, mdp)
     return mdp
 
 

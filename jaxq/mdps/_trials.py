@@ -1,18 +1,22 @@
-"""Try a copy of an environment, to see whether its `step` does what its table says."""
+"""Try a copy of an environment, to see whether it does what its table says."""
 
 from __future__ import annotations
 
 import collections
 import copy
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxq._warn import warn
 from jaxq.mdps.model import MDP
 
+if TYPE_CHECKING:
+    from gymnasium import Env
+
 _STEPS = 10_000
+_RESETS = 500
 _EPISODE = 200  # steps before a trial starts again
 _UNLIKELY = 1e-12  # the chance below which a count of outcomes contradicts the table
 _REMEDY = "Write the change into the table `P`, or build the model with MDP.from_outcomes."
@@ -20,12 +24,10 @@ _REMEDY = "Write the change into the table `P`, or build the model with MDP.from
 Trial = tuple[int, int, int, float, bool]  # state, action, next state, reward, terminated
 
 
-def check_steps(holder: Any, core: Any, mdp: MDP) -> None:
+def check_steps(holder: Env, core: Env, mdp: MDP) -> None:
     """Refuse an environment that disagrees with `mdp`. Gymnasium's own are taken on trust."""
     name = type(holder).__name__
-    stepping = [kind for kind in type(core).__mro__ if "step" in vars(kind)]
-    is_own = holder is core and "step" not in vars(core)
-    if is_own and (not stepping or stepping[0].__module__.startswith(("gymnasium.", "gym."))):
+    if holder is core and _is_gymnasiums(core, "step"):
         return
     try:
         trials = collections.Counter(_trials(copy.deepcopy(holder), mdp))
@@ -36,31 +38,72 @@ def check_steps(holder: Any, core: Any, mdp: MDP) -> None:
         )
         return
     _compare(trials, mdp, name)
-    if not is_own or any(".toy_text." in kind.__module__ for kind in stepping):
+    if holder is not core or any(".toy_text." in kind.__module__ for kind in type(core).__mro__):
         warn(
             f"{name} has a `step` of its own, but only its table is used. They agreed in {_STEPS:,}"
             " trials, which can miss a rare difference. If there is one, write it into `P`."
         )
 
 
-def _trials(env: Any, mdp: MDP) -> Iterator[Trial]:
+def check_starts(holder: Env, core: Env, mdp: MDP) -> None:
+    """Warn if `reset` contradicts the stated law of the first state, which changes no Q."""
+    from scipy.special import bdtrc
+
+    if holder is core and _is_gymnasiums(core, "reset"):
+        return
+    name = type(holder).__name__
+    try:
+        env = copy.deepcopy(holder)
+        _core(env).render_mode = None
+        starts = [_state(env, env.reset(seed=seed)[0]) for seed in range(_RESETS)]
+        counts = np.bincount(starts, minlength=mdp.num_states)
+        odd = np.flatnonzero(bdtrc(counts - 1, _RESETS, mdp.initial) < _UNLIKELY)
+    except Exception as error:
+        warn(
+            f"The `reset` of {name} could not be tried ({error!r}). Check that it starts as stated."
+        )
+        return
+    if odd.size:
+        warn(
+            f"The `reset` of {name} gave state {odd[0]} in {counts[odd[0]]} of {_RESETS} trials,"
+            f" but the model starts there with a chance of {mdp.initial[odd[0]]:.3g}. Set"
+            " `initial_state_distrib` to the true law, or values from the start will be wrong."
+        )
+
+
+def _is_gymnasiums(env: Env, method: str) -> bool:
+    module = getattr(getattr(env, method, None), "__module__", "gymnasium.")
+    return str(module).startswith(("gymnasium.", "gym."))
+
+
+def _core(env: Env) -> Env:
+    return getattr(env, "unwrapped", env)
+
+
+def _is_settable(env: Env) -> bool:
+    return isinstance(getattr(_core(env), "s", None), int | np.integer)
+
+
+def _state(env: Env, observation: int) -> int:
+    return int(getattr(_core(env), "s", 0) if _is_settable(env) else observation)
+
+
+def _trials(env: Env, mdp: MDP) -> Iterator[Trial]:
     """Random episodes. Where the state can be set, every other one starts at random."""
-    core, rng = getattr(env, "unwrapped", env), np.random.default_rng(0)
+    core, rng = _core(env), np.random.default_rng(0)
     core.render_mode = None
     actions = [np.flatnonzero(row) for row in mdp.allowed]
     met = np.unique(mdp.next_states[(mdp.probabilities > 0) & ~mdp.terminal])
     steps = episodes = 0
     while steps < _STEPS:
-        observation = env.reset(seed=0 if episodes == 0 else None)[0]
-        is_settable = isinstance(getattr(core, "s", None), int | np.integer)
-        state = int(core.s if is_settable else observation)
-        if is_settable and episodes % 2 and met.size:
-            state = core.s = int(met[rng.integers(met.size)])
+        state = _state(env, env.reset(seed=0 if episodes == 0 else None)[0])
+        if _is_settable(env) and episodes % 2 and met.size:
+            state = core.s = int(met[rng.integers(met.size)])  # type: ignore[attr-defined]
         episodes += 1
         for _ in range(min(_EPISODE, _STEPS - steps)):
             action = int(actions[state][rng.integers(len(actions[state]))])
             observation, reward, terminated, truncated, _ = env.step(action)
-            following = -1 if terminated else int(core.s if is_settable else observation)
+            following = -1 if terminated else _state(env, observation)
             yield state, action, following, float(reward), bool(terminated)
             state, steps = following, steps + 1
             if terminated or truncated:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxq._pytree import is_traced
-from jaxq.mdps.model import MDP
+from jaxq.mdps.model import MDP, on_host
 
 
 def end_states(mdp: MDP) -> np.ndarray:
@@ -23,16 +22,11 @@ def end_states(mdp: MDP) -> np.ndarray:
     return closed_classes(moves, np.bincount(state, matters, mdp.num_states) > 0) >= 0
 
 
-def with_endings(mdp: MDP) -> MDP:
-    """At γ = 1, the same problem with each arrival at an end state made terminal.
+def free_loops(mdp: MDP) -> np.ndarray:
+    """`[S, A]` flags for the pairs that can be repeated for ever at no cost, outside any end."""
+    from jaxq.mdps.graphs import repeatable
+    from jaxq.mdps.solvers.bellman import Bellman
 
-    A run then starts again there, and the end is worth 0 whatever θ says. A model that has both
-    terminal outcomes and a time limit restarts already, and is left as it is.
-    """
-    restarts = mdp.episodic and mdp.time_limit is not None
-    if is_traced(mdp) or np.ndim(mdp.discount) or mdp.discount < 1 or restarts:
-        return mdp
-    arrives = end_states(mdp)[mdp.next_states] & (mdp.probabilities > 0) & mdp.allowed[..., None]
-    if not (arrives & ~mdp.terminal).any():
-        return mdp
-    return mdp._replace(terminal=np.asarray(mdp.terminal | arrives), episodic=True)
+    problem = Bellman.of(on_host(mdp.with_discount(1), "free_loops")).problem()
+    free = problem.allowed & (problem.costs == 0) & (problem.leaks == 0)
+    return repeatable(problem.moves, free) & ~end_states(mdp)[:, None]

@@ -15,7 +15,7 @@ def bellman_error(mdp: MDP, q_values: Any) -> Any:
     """B(s, a) = E[cost + γ min Q(s′, ·)] − Q(s, a), which is zero at Q*.
 
     A terminal outcome has no continuation. `q_values` and the result are `[..., S, A]`; forbidden
-    pairs are ignored in the one, and 0 in the other.
+    pairs are ignored in the one, and 0 in the other. So is a trap, where both sides are +inf.
     """
     q_values = as_floats(q_values, "q_values")
     if q_values.shape[-2:] != mdp.allowed.shape:
@@ -29,7 +29,8 @@ def bellman_error(mdp: MDP, q_values: Any) -> Any:
         continues = (mdp.probabilities > 0) & ~mdp.terminal
         following = xp.where(continues, values[..., mdp.next_states], 0)
         target = mdp.expected_costs + mdp.discount * (mdp.probabilities * following).sum(axis=-1)
-        return xp.where(mdp.allowed, target - q_values, 0)
+        is_trapped = (mdp.discount == 1) & (target == xp.inf) & (q_values == xp.inf)
+        return xp.where(mdp.allowed & ~is_trapped, target - q_values, 0)
 
 
 def span_error(q_values: Any, reference: Any) -> Any:

@@ -11,11 +11,10 @@ import numpy as np
 
 from jaxq import _checks, _random
 from jaxq._pytree import Node, is_traced, namespace
-from jaxq.mdps import MDP, solve
-from jaxq.mdps.ends import with_endings
+from jaxq.mdps import MDP
 from jaxq.qlearning.environment import Environment, Position, Transition, horizon
 from jaxq.qlearning.functions import Dual, QFunction
-from jaxq.qlearning.reachability import with_restarts
+from jaxq.qlearning.undiscounted import for_totals
 from jaxq.sa.rule import Sample, Traits
 from jaxq.sa.vector import Vector
 
@@ -52,20 +51,8 @@ class Target(Node):
         return q
 
     def model(self, mdp: MDP) -> MDP:
-        """The model as it is run. At γ = 1 its end states end episodes, and traps hold no run."""
-        if is_traced(mdp.discount) or np.any(mdp.discount != 1):
-            return mdp
-        if mdp.episodic:
-            return with_endings(mdp)
-        try:
-            solve(mdp)
-        except ValueError as error:
-            raise ValueError(
-                "With discount 1 and no terminal outcome, the total cost is unbounded, unless the "
-                "best policy comes to rest where nothing is paid. Lower the discount, or use "
-                "target=AverageCost() to learn relative values."
-            ) from error
-        return with_restarts(with_endings(mdp))
+        """The model as it is run."""
+        return for_totals(mdp)
 
     def bind(self, q: QFunction, environment: Environment, mdp: MDP | None) -> Self:
         """This target fitted to a problem; `mdp` is None for a simulator."""

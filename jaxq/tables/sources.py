@@ -23,7 +23,7 @@ SUFFIXES = ".csv, .tsv or .txt, perhaps with .gz, .bz2, .xz or .zip after it, or
 def is_table(path: Path) -> bool:
     suffix = path.suffix.lower()
     inner = path.with_suffix("").suffix.lower()
-    return suffix in _TEXT + _WORKBOOKS or (suffix in _PACKED and inner in _TEXT)
+    return suffix in _TEXT + _WORKBOOKS or (suffix in _PACKED and inner in ("", *_TEXT))
 
 
 def read(

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from openpyxl import Workbook
 
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d+):[A-Z]+(\d+)"')
 
 
 def open_sheet(data: bytes, name: str | None, schema: Schema) -> Sheet:
@@ -45,10 +46,11 @@ def open_sheet(data: bytes, name: str | None, schema: Schema) -> Sheet:
         raise schema.no_header(f"in the first {MAX_LINES_ABOVE_HEADER} rows of a sheet", first)
     if others := sorted({each for each, _ in candidates} - {title}):
         warn(f"The sheet {title!r} is read, and not {others}. Choose one with `sheet`.")
-    with decoding(".xlsx"):
-        sheets = (part for part in archive.namelist() if "worksheets/" in part)
-        has_formulas = any(_FORMULA.search(archive.read(part)) for part in sheets)
+    with decoding(".xlsx"):  # reading row by row, openpyxl tells of neither
+        source = archive.read(values[title]._worksheet_path)
+        has_formulas, merged = _FORMULA.search(source), _MERGED.findall(source)
     rows = _rows(values, _open(data, computed=False) if has_formulas else None, title)
+    rows = _unmerged(rows, merged, header[0])
     above = list(itertools.islice(rows, header[0]))[:-1]
     return Sheet("Row", "", above, header, rows)
 
@@ -85,6 +87,24 @@ def _rows(values: Workbook, formulas: Workbook | None, title: str) -> Iterator[R
                         " the workbook in a spreadsheet, and save it."
                     )
             yield line, [as_text(cell.value) for cell in row]
+
+
+def _unmerged(rows: Iterator[Row], merged: list[tuple[bytes, ...]], header: int) -> Iterator[Row]:
+    """A cell that spans rows, as pandas writes an index, gives its value to each of them."""
+    from openpyxl.utils import column_index_from_string
+
+    spans: dict[int, dict[int, int]] = {}
+    for letters, top, last in merged:
+        spans.setdefault(int(top), {})[column_index_from_string(letters.decode()) - 1] = int(last)
+    held: dict[int, tuple[str, int]] = {}
+    for line, cells in rows:
+        for at, bottom in spans.get(line, {}).items() if line > header else ():
+            held[at] = (cells[at] if at < len(cells) else "", bottom)
+        held = {at: span for at, span in held.items() if line <= span[1]}
+        for at, (text, _) in held.items() if any(cells) else ():
+            cells += [""] * (at + 1 - len(cells))
+            cells[at] = text
+        yield line, cells
 
 
 @contextlib.contextmanager

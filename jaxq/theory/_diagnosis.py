@@ -116,7 +116,8 @@ def _without_equilibrium(problem: Problem, report: Diagnosis) -> None:
             f"theorem grants an equilibrium for ε < {epsilon_bound(problem.discount):.3g} and a "
             "large κ₀; a larger ε often works too."
         )
-    report.advice.append("Lower the discount, or use a richer function class.")
+    richer = "" if problem.tabular else ", or use a richer function class"
+    report.advice.append(f"Lower the discount{richer}.")
 
 
 def _on_boundary(linearization: Linearization, report: Diagnosis) -> None:

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxq.mdps import solve
 from jaxq.mdps.model import labels_of
 from jaxq.qlearning.reachability import reachable_pairs
+from jaxq.qlearning.undiscounted import free_loop_danger
 from jaxq.sa import RobbinsMonro, Watkins
 from jaxq.theory import _autodiff
 from jaxq.theory._coverage import KNOWN_GAINS
@@ -62,6 +64,8 @@ def other_proofs(problem: Problem, found: Equilibria) -> Iterator[str]:
 def warnings(problem: Problem) -> Iterator[str]:
     if reason := singular_basis(problem):
         yield f"{reason} The figures here are for the directions that matter."
+    if problem.discount == 1 and not problem.seeks_average:
+        yield from filter(None, [free_loop_danger(problem.mdp), _trap(problem)])
     if not problem.linear:
         yield "A network has many equilibria, and a run may settle at one that was not found."
     if not problem.epsilon_settles:
@@ -97,6 +101,20 @@ def overshoot(point: Point) -> str | None:
     return (
         f"Cap the step size at {1 / size:.2g}. It starts at {first:.3g} and ‖ζ‖² reaches "
         f"{size:.3g}, so a step can overshoot, and a run can blow up however stable the mean flow."
+    )
+
+
+def _trap(problem: Problem) -> str | None:
+    try:
+        values = solve(problem.mdp).values
+    except ValueError as error:
+        return str(error)
+    if not (trapped := np.isinf(values) & reachable_pairs(problem.mdp).any(-1)).any():
+        return None
+    return (
+        f"The total from {labels_of(problem.mdp).state(trapped.argmax())} is infinite, so its Q "
+        "grows for ever and θ has no equilibrium. Watkins can still learn the other pairs of a "
+        "table. For any other learner, end the episode in that trap, at a large cost."
     )
 
 

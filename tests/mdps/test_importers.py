@@ -137,6 +137,15 @@ class TestGymnasium:
         assert_same_model(mdp, mdps.from_gymnasium(FrozenLakeEnv()))
         assert lake.s == 9
 
+    def test_a_reset_that_starts_elsewhere_is_pointed_out(self):
+        class Late(FrozenLakeEnv):
+            def reset(self, **options):
+                self.s = 14
+                return 14, {}
+
+        with pytest.warns(UserWarning, match="gave state 14 in 500 of 500 trials"):
+            mdps.from_gymnasium(Late())
+
     def test_a_table_on_a_wrapper(self):
         class Tabled(gymnasium.Wrapper):
             P = property(lambda _: [{0: [(1.0, 0, 1.0, True)], 1: [(1.0, -1, 3.0, True)]}])

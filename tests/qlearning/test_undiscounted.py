@@ -36,12 +36,35 @@ def test_a_trap_holds_no_run():
     result = jaxq.run(jaxq.q_learning(mdp), steps=20_000, runs=4)
     assert_allclose(result.q_values[:, 0, 0], 1, atol=0.01)
     assert (result.q_values[:, 0, 1] > 2).all()
+    assert "state 2 is infinite" in str(jaxq.theory.diagnose(jaxq.q_learning(mdp)))
+    assert not jaxq.mdps.bellman_error(mdp, jaxq.solve(mdp).q_values).any()
 
 
 def test_a_goal_that_can_be_left_at_a_cost_is_finite_too():
     mdp = jaxq.MDP(np.eye(2)[[[1, 0], [0, 1]]], [[1, 1], [1, 0]], 1)
     found = jaxq.run(jaxq.q_learning(mdp), steps=20_000).q_values[0]
     assert_allclose(found, [[1, 2], [2, 0]], atol=0.01)
+
+
+def test_compare_takes_the_model_as_it_was_given():
+    found = jaxq.compare(CORRIDOR, ["watkins", "convex"], steps=5000, runs=2)
+    assert all(row["error"] < 0.05 for row in found.table())
+
+
+def test_an_end_that_only_terminal_outcomes_reach_leaves_the_model_as_it_is():
+    mdp = jaxq.MDP.from_outcomes(
+        np.ones((2, 1, 1)), [[1], [1]], [[1], [0]], terminal=[[1], [0]], discount=1, initial=[1, 0]
+    )
+    assert jaxq.q_learning(mdp).mdp is mdp
+
+
+def test_a_free_wait_that_can_mislead_is_named():
+    mdp = jaxq.MDP(np.eye(3)[[[0, 1], [2, 2], [2, 2]]], [[0, -2], [1, 1], [0, 0]], 1)
+    with pytest.warns(UserWarning, match="state 0, action 0 is on a free loop"):
+        learner = jaxq.q_learning(mdp)
+    assert "free loop" in str(jaxq.theory.diagnose(learner))
+    advised = jaxq.run(jaxq.q_learning(mdp.with_discount(0.99)._replace(time_limit=3)), steps=10**5)
+    assert advised.q_values[0, 0].argmin() == 1
 
 
 def test_theory_breaks_a_tie_toward_the_end():

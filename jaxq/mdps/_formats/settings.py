@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxq._warn import warn
 from jaxq.mdps import _checks
 from jaxq.mdps._formats import DISCOUNT_SPELLINGS, TABLE_VERSION, check_version, default_discount
 from jaxq.tables import Table, cells, key_of
@@ -57,6 +58,12 @@ def read_settings(table: Table) -> Settings:
             except ValueError as error:
                 if key not in _BETA:
                     raise ValueError(f"{table.noun} {line}: {str(error).rstrip('.')}.") from None
+            else:
+                if name == "discount" and "%" in match[2] and 0 < value < 0.5:
+                    warn(
+                        f"{table.noun} {line} is read as a discount factor of {value:g}. If it is a"
+                        f" rate of interest, write {1 / (1 + value):.4g} instead."
+                    )
     for name in filter(table.__contains__, SPELLINGS):
         given = _constant(table, name)
         if given is None or settings.values.setdefault(name, given) != given:

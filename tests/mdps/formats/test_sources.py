@@ -63,6 +63,8 @@ WRITERS = {
     "printed.txt": FRAME.to_string,
     "polars.csv": FRAMES["polars"].write_csv,
     "pandas.xlsx": FRAME.to_excel,
+    "merged cells.xlsx": FRAME.set_index(["state", "action", "probability"]).to_excel,
+    "bare.zip": FRAME.to_csv,
     **{f"packed.csv.{kind}": FRAME.to_csv for kind in ("gz", "bz2", "xz", "zip")},
     "numpy.csv": lambda path: np.savetxt(path, NUMBERS, delimiter=",", header=",".join(COLUMNS)),
     "numpy.txt": lambda path: np.savetxt(path, NUMBERS, header=" ".join(COLUMNS)),

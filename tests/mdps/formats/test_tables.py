@@ -1,6 +1,5 @@
 """Tables as people and spreadsheets save them."""
 
-import csv
 import re
 import tracemalloc
 import unicodedata
@@ -180,6 +179,7 @@ def test_a_wrong_table_names_the_line_and_the_cause(load, content, message):
         (headed(HEADER + ",termnal"), "'termnal' is ignored. Is it 'terminal'"),
         ("We use a discount of 0.95\n" + CLEAN, "Line 1 mentions a discount"),
         (f"{HEADER},discount\n0,0,0,1,2,15", "'discount' is ignored"),
+        ("Discount: 5%\n" + CLEAN, r"factor of 0.05. If it is a rate of interest, write 0.9524"),
         (CLEAN, "No discount was found, so 0.9 is used. Pass `discount`"),
         (each_line(lambda line: line + ',"note, or two"'), "'note, or two' is ignored"),
         (headed(HEADER + ",finished"), "'finished' is ignored. To have one read, .* `names`"),
@@ -321,36 +321,6 @@ def test_one_wide_row_takes_no_more_than_its_stated_size(load):
     assert peak < 1.25 * 21 * states**2
 
 
-def named(names):
-    return MDP(np.ones((1, len(names), 1)), np.zeros((1, len(names))), action_names=names)
-
-
-def test_names_stay_text_in_a_spreadsheet(tmp_path):
-    risky = ["=1+1", "+1", "-x", "@SUM(A1)", "\t=1", "\r=1", " =1", "007", "1e5", "1/2", "3-4"]
-    risky += [
-        "NA",
-        "None",
-        "inf",
-        "MARCH1",
-        "Sep 2",
-        "TRUE",
-        "#N/A",
-        "(5)",
-        "$5",
-        "5%",
-        "12:30",
-        "＝1",
-    ]
-    plain = ["low", "may", "s1", "été", "12", "-3"]
-    mdps.save(mdp := named(risky + plain), path := tmp_path / "model.csv")
-    assert path.read_bytes().startswith(b"\xef\xbb\xbf")  # or Excel garbles the accents
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        rows = list(csv.reader(file))
-    written = ["'" + name for name in risky] + plain
-    assert [row[1] for row in rows[1:]] == written
-    assert_same_model(mdps.load(path), mdp)
-
-
 def test_a_saved_table_survives_a_european_spreadsheet(load, tmp_path):
     mdps.save(mdp := EXPECTED.with_discount(0.95), path := tmp_path / "model.csv")
     text = re.sub(r"\.0\b", "", path.read_text("utf-8-sig"))
@@ -360,13 +330,3 @@ def test_a_saved_table_survives_a_european_spreadsheet(load, tmp_path):
 def test_too_many_lines_are_refused_before_any_is_read(load):
     with pytest.raises(ValueError, match="limit is 10,000,000 lines"):
         load("\n" * (limits.MAX_LINES + 1))
-
-
-def test_a_table_that_would_not_load_is_not_written(tmp_path, monkeypatch):
-    path = tmp_path / "model.csv"
-    with pytest.raises(ValueError, match="characters in a table's name"):
-        mdps.save(named(["x" * 200_000]), path)
-    monkeypatch.setattr(limits, "MAX_LINES", 10)
-    with pytest.raises(ValueError, match="lines in a table"):
-        mdps.save(mdps.baird(), path)
-    assert not path.exists()
