@@ -21,6 +21,7 @@ class Bellman:
         onward: γ times the chance of going on to each state, `[S·A, S]`.
         ending: the chance of a terminal outcome, `[S, A]`.
         costs, stakes: E[cost] and E|cost|, `[S, A]`. Both are 0 for a fair bet.
+        outcomes: how many each pair has, `[S, A]`.
     """
 
     mdp: MDP
@@ -28,21 +29,28 @@ class Bellman:
     ending: np.ndarray
     costs: np.ndarray
     stakes: np.ndarray
+    outcomes: np.ndarray
 
     @staticmethod
     def of(mdp: MDP) -> Bellman:
         possible, shape = np.nonzero(mdp.probabilities), mdp.allowed.shape
         pairs = possible[0] * shape[1] + possible[1]
         chances, costs, ends = (x[possible] for x in (mdp.probabilities, mdp.costs, mdp.terminal))
+        counts = np.bincount(pairs, minlength=mdp.allowed.size)
+        starts = counts.cumsum() - counts
 
         def total(terms: np.ndarray) -> np.ndarray:
-            return np.bincount(pairs, terms, mdp.allowed.size).reshape(shape)
+            """By halves, and from 0, as `sum` does it."""
+            padded = np.insert(terms, starts, 0)
+            return np.add.reduceat(padded, starts + np.arange(len(starts))).reshape(shape)
 
         entries = mdp.discount * chances * ~ends, (pairs, mdp.next_states[possible])
         onward = sparse.csr_array(entries, shape=(mdp.allowed.size, shape[0]))
         onward.eliminate_zeros()
-        payoffs = fair(*map(total, (chances * costs, chances * abs(costs), EPSILON * abs(costs))))
-        return Bellman(mdp, onward, total(chances * ends), *payoffs)
+        means, stakes = fair(
+            *map(total, (chances * costs, chances * abs(costs), EPSILON * abs(costs)))
+        )
+        return Bellman(mdp, onward, total(chances * ends), means, stakes, counts.reshape(shape))
 
     def problem(self) -> Problem:
         leaks = (1 - self.mdp.discount) + self.mdp.discount * self.ending
@@ -61,7 +69,8 @@ class Bellman:
 
     def terms(self, values: np.ndarray) -> np.ndarray:
         """What rounding may leave in each entry of `q_values(values)`."""
-        return RESIDUAL * self.stakes + self.following(RESIDUAL * abs(values))
+        sizes = RESIDUAL * self.stakes + self.following(RESIDUAL * abs(values))
+        return sizes * (1 + self.outcomes * (EPSILON / RESIDUAL))
 
     def prove(
         self, values: np.ndarray, q_values: np.ndarray, rounding: np.ndarray, weights: np.ndarray

@@ -76,14 +76,16 @@ class Problem:
         return EPSILON * (6 + 2 * np.sqrt(np.diff(self.moves.indptr))).reshape(self.costs.shape)
 
     @functools.cached_property
-    def _rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The pair and the state of each move."""
-        pairs = rows_of(self.moves)
-        return pairs, pairs // self.costs.shape[1]
+    def _sources(self) -> np.ndarray:
+        """The state that each move leaves."""
+        return rows_of(self.moves) // self.costs.shape[1]
 
     def total(self, terms: np.ndarray) -> np.ndarray:
         """From a number for each move to their sum for each pair."""
-        return np.bincount(self._rows[0], terms, self.costs.size).reshape(self.costs.shape)
+        # reduceat sums by halves. In turn, a wide row's equal terms would all round one way.
+        totals, filled = np.zeros(self.costs.size), np.diff(self.moves.indptr) > 0
+        totals[filled] = np.add.reduceat(terms, self.moves.indptr[:-1][filled])
+        return totals.reshape(self.costs.shape)
 
     def both_ends(self, sizes: np.ndarray) -> np.ndarray:
         """Σ moves·(sizes(s) + sizes(s′))."""
@@ -92,7 +94,7 @@ class Problem:
 
     def advantages(self, values: Values, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Q − V for each pair, and how much of that may be rounding."""
-        (high, low), here, there = values, self._rows[1], self.moves.indices
+        (high, low), here, there = values, self._sources, self.moves.indices
         flows = self.moves.data * ((high[there] - high[here]) + (low[there] - low[here]))
         leaked = self.leaks * high[:, None]
         terms = abs(costs), abs(leaked), self.total(abs(flows)), self.both_ends(EPSILON * abs(high))

@@ -169,7 +169,7 @@ class TestTotalCost:
         with pytest.raises(ValueError, match="unbounded"):
             solve(bet._replace(costs=bet.costs * [1 + 1e-7, 1]))
 
-    @pytest.mark.parametrize("costs", itertools.permutations([0.3, -0.1, -0.2, 0]), ids=str)
+    @pytest.mark.parametrize("costs", list(itertools.permutations([0.3, -0.1, -0.2, 0])), ids=str)
     def test_a_cycle_that_cancels_but_for_rounding_is_no_gain(self, costs):
         mdp = deterministic(
             [[1, 0], [2, 1], [3, 2], [0, 3]], [[c, 0] for c in costs], [[False, True]] * 4
@@ -316,3 +316,21 @@ def test_100_000_states_need_no_square_array():
     q_values = solve(mdp).q_values
     assert largest_residual(mdp, q_values) < 1e-13
     assert np.abs(mdps.bellman_error(mdp, q_values)).max() < 1e-12
+
+
+@pytest.mark.parametrize("states", [1, 30])
+def test_very_many_equal_outcomes_do_not_round_one_way(states):
+    shape = states, 1, 300_000 // states
+    following = np.broadcast_to(np.arange(shape[2]) % states, shape)
+    mdp = MDP.from_outcomes(np.full(shape, 1 / shape[2]), following, np.full((states, 1), 0.1))
+    assert_allclose(solve(mdp).values, 1, rtol=1e-10)
+    assert mdps.solve_average_cost(mdp).gain == pytest.approx(0.1, rel=1e-12)
+
+
+@pytest.mark.parametrize("states", [9900, 30_000])
+def test_a_restart_may_lead_to_very_many_states(states):
+    """State 0 ends for free, and each other state pays 1 to reach it."""
+    first = np.arange(states)[:, None] == 0
+    mdp = MDP.from_outcomes(np.ones((states, 1, 1)), 0 * first, 1.0 * ~first, terminal=first)
+    expected = (states - 1) / (2 * states - 1)
+    assert mdps.solve_average_cost(mdp).gain == pytest.approx(expected, rel=1e-12)
