@@ -17,6 +17,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+FOLDER = Path(os.environ.get("JAXQ_VENV") or ROOT / ".venv").resolve()
 PROJECT = ["-e", str(ROOT)]
 # gymnax caps Gymnasium below 1.4 and JAX below 0.12, yet runs with the later ones.
 GYMNAX = ["--no-deps", "gymnax>=1.0"]
@@ -36,15 +37,14 @@ TASKS = {  # what to install, and what to run
 
 def prepared(task: str) -> Path:
     """The environment's Python, with all that the task needs installed."""
-    folder = Path(os.environ.get("JAXQ_VENV") or ROOT / ".venv").resolve()
-    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    python = FOLDER / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     wanted = (ROOT / "pyproject.toml").read_text(encoding="utf-8") + repr(TASKS[task][0])
-    stamp = folder / f"installed-for-{task}"
+    stamp = FOLDER / f"installed-for-{task}"
     if python.exists() and stamp.exists() and stamp.read_text(encoding="utf-8") == wanted:
         return python
-    print(f"Installing into {folder}; this takes a minute, once.", file=sys.stderr, flush=True)
-    if not any(folder.glob("installed-for-*")):
-        venv.create(folder, with_pip=True, symlinks=os.name != "nt")
+    print(f"Installing into {FOLDER}; this takes a minute, once.", file=sys.stderr, flush=True)
+    if not any(FOLDER.glob("installed-for-*")):
+        venv.create(FOLDER, with_pip=True, symlinks=os.name != "nt")
     for packages in TASKS[task][0]:
         pip = ["-m", "pip", "install", "--quiet", "--no-compile", "--disable-pip-version-check"]
         subprocess.run([python, *pip, *packages], check=True)
@@ -58,6 +58,9 @@ def main(arguments: list[str]) -> int | str:
     if not arguments or arguments[0] not in TASKS:
         return __doc__
     task, *extra = arguments
+    if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
+        # Else each process would compile JAX afresh. The bytecode stays out of the source tree.
+        os.environ.setdefault("PYTHONPYCACHEPREFIX", str(FOLDER / "bytecode"))
     try:
         python = prepared(task)
         for command in TASKS[task][1]:
