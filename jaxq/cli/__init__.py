@@ -11,12 +11,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxq.cli.arguments import GLOSSARY, UsageError, build_parser
+from jaxq.cli.arguments import UsageError, build_parser
 from jaxq.cli.commands.demo import demo
 from jaxq.cli.commands.diagnose import diagnose
 from jaxq.cli.commands.fit import fit
 from jaxq.cli.commands.learn import learn
 from jaxq.cli.commands.solve import solve
+from jaxq.cli.phrases import GLOSSARY
 from jaxq.cli.report import Report, tell
 from jaxq.core.files import plain_json
 from jaxq.core.spelling import glossary

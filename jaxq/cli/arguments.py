@@ -24,40 +24,6 @@ POLICIES = {
     "tamed-gibbs": "a softmax that grows no greedier as the parameters grow",
     "novelty": "turns at following Q, and at seeking what was tried least",
 }
-GLOSSARY = {  # the phrases that the library passes to `spelled`, as options
-    "rule=jaxq.Zap()": "--algorithm zap",
-    "rule=jaxq.ZapZero()": "--algorithm zap-zero",
-    "rule=jaxq.NeSA()": "--algorithm nesa",
-    "target=jaxq.Relative()": "--algorithm relative",
-    "target=jaxq.AverageCost()": "--algorithm average-cost",
-    "policy=jaxq.Oblivious()": "--policy uniform",
-    "policy=jaxq.Novelty()": "--policy novelty",
-    "jaxq.TamedGibbs(epsilon, kappa=1000)": "--policy tamed-gibbs",
-    "EpsilonGreedy or TamedGibbs": "--policy epsilon-greedy or tamed-gibbs",
-    "load(path, encoding='cp1251')": "--encoding cp1251",
-    "Pass `discount`": "Give --discount",
-    "`names`": "--names",
-    "`columns`": "--names",
-    "If each row is a logged step, use jaxq.Log and jaxq.fit.": "If it is a log, use `jaxq fit`.",
-    "read it with jaxq.mdps.load": "use `jaxq solve`",
-    "see fit.to_frame()": "add --all, --out or --json",
-    "jaxq.Agent(env)": "`jaxq learn`",
-    "learner.mdp.with_discount({})": "--discount {}",
-    "`layout`": "--layout",
-    "`sheet`": "--sheet",
-    "a horizon, or solve_average_cost": "--horizon, or --average-cost",
-    "rule=jaxq.Watkins()": "--algorithm watkins",
-    "target=jaxq.Greedy()": "--algorithm watkins",
-    "target=jaxq.Greedy() with rule=jaxq.Zap()": "--algorithm zap",
-    "leaving out Traces": "--algorithm watkins",
-    "q=jaxq.Tabular()": "a table (no --features or --hidden)",
-    "the default step size": "the default step size (no --gain or --power)",
-    "a longer time limit": "a longer --time-limit",
-    "average_from=": "--average-from ",
-    "discount=": "--discount ",
-    "result.table() has each": "--json has each",
-    "… and {} more settings: see result.table().": "… and {} more settings: add --json.",
-}
 
 _MODELS = """\
 MODEL is one of:
@@ -151,7 +117,7 @@ def build_parser() -> argparse.ArgumentParser:
     every_name = _listing(
         "algorithms",
         _SUMMARIES | {CONVEX: "convex Q-learning: one linear program over all the samples"},
-        "zap for a table, unless a step size or averaging is given; else watkins",
+        "zap for a network, and for a table with no step size or averaging; else watkins",
     )
     learn = command("learn", summary, _MODELS, every_name, policies)
     _add_model(learn)
@@ -303,7 +269,8 @@ def _add_learner(parser: _Parser, epsilons: int | str, sweeping: str) -> argpars
         type=_whole(1),
         nargs="+",
         metavar="W",
-        help="use a neural network in place of a table, with hidden layers of these widths",
+        help="use a neural network in place of a table, with hidden layers of these widths; it "
+        "takes Zap's steps, even under an algorithm that takes plain ones for a table",
     )
     return group
 

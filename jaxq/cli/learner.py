@@ -38,6 +38,8 @@ class Learners:
     def _default_algorithm(self) -> str:
         """Zap gets more from a second than Watkins does, once there is time for a few solves."""
         options = self.options
+        if options.hidden:
+            return "zap"  # a network's default rule
         if self.q or chosen_step_size(options) or options.average_from is not None:
             return "watkins"
         if options.checkpoint and stored_runs(options.checkpoint):

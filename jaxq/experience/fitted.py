@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 FEW = 30  # visits, below which a pair's standard error is only a rough guide
-_Z = 1.959964
 _MOST_ROWS = 24
 
 
@@ -98,7 +97,7 @@ class Fit(table.Printable):
             "end": best < 0,
             "only one tried": second < 0,
             "too few visits": fewest < FEW,
-            "clear": self.lead > _Z * self.lead_error + rounding,
+            "clear": self.lead > table.Z * self.lead_error + rounding,
         }
         return np.select(list(cases.values()), list(cases), "within noise")
 
@@ -169,7 +168,7 @@ def _shown(value: object) -> str:
 def _with_interval(value: float, error: float) -> str:
     if np.isnan(value):
         return "-"
-    return _rounded(value, 5) + ("" if np.isnan(error) else f" ± {_rounded(_Z * error, 2)}")
+    return _rounded(value, 5) + ("" if np.isnan(error) else f" ± {_rounded(table.Z * error, 2)}")
 
 
 def _rounded(value: float, digits: int) -> str:

@@ -25,7 +25,10 @@ _MASKS = "chain.position.hidden"
 
 
 class Saved(NamedTuple):
-    """All that an agent has learned or drawn."""
+    """All that an agent has learned or drawn.
+
+    `masks` are the last that it was shown. Those that it last learned under are among the `arrays`.
+    """
 
     arrays: dict[str, Tree]
     draws: int

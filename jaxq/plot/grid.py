@@ -31,8 +31,8 @@ def policy_grid(
 ) -> Axes:
     """Draw each state's greedy action on its value, which is a reward if the model is in rewards.
 
-    An action is an arrow if it tends to move one way on the grid, and otherwise its name. An end
-    state has neither, and one whose Q diverged is grey.
+    An action is an arrow if it tends to move one way on the grid, and otherwise its name. A state
+    in which every action ends the episode alike has neither, and one whose Q diverged is grey.
 
     Args:
         mdp: a model whose states fill the grid row by row from the top left, as Gymnasium's do. The
@@ -66,7 +66,7 @@ def policy_grid(
 
     shade = image.to_rgba(np.ma.masked_invalid(values))[:, :3].mean(1)
     ink = np.where(shade < 0.5, "white", "black")
-    acting = known & ~end_states(mdp)
+    acting = known & ~end_states(mdp) & ~_ends_alike(mdp)
     _draw_actions(ax, mdp, columns, np.flatnonzero(acting), greedy_actions(mdp, table), ink)
     if mdp.state_names is not None and mdp.num_states <= _MOST_NAMED:
         for state, name in enumerate(mdp.state_names):
@@ -74,6 +74,13 @@ def policy_grid(
             corner = (column - 0.46, row - 0.46)
             ax.text(*corner, style.plain(name), color=ink[state], size="x-small", va="top")
     return ax
+
+
+def _ends_alike(mdp: MDP) -> np.ndarray:
+    """[S] flags for where every action ends the episode, and at the same mean cost."""
+    goes_on = (mdp.probabilities * ~mdp.terminal).any(-1) & mdp.allowed
+    costs = np.ma.masked_array(mdp.expected_costs, ~mdp.allowed)
+    return ~goes_on.any(1) & np.asarray(costs.min(1) == costs.max(1))
 
 
 def _shape(states: int, shape: tuple[int, int] | None) -> tuple[int, int]:

@@ -32,7 +32,10 @@ class Read(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Reader:
-    """Q at one θ. Read it outside any `vmap`, `cond` or `scan` of your own.
+    """What a target is given to read Q with, at the present θ.
+
+    It notes each value that is read, so that the derivative in θ stays sparse. For that reason,
+    call its methods outside any `vmap`, `cond` or `scan` of your own.
 
     Where a target keeps several estimates, it reads the one that moves at this step.
     """

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MOST_CELLS = 2**28
+Z = 1.959964  # standard errors in half of a normal 95% interval
 WARNING = "Warning: "
 _BOUNDS = ("", "_low", "_high")  # after the name of an estimate
 
@@ -94,7 +95,7 @@ def share(flags: np.ndarray) -> tuple[float, float, float]:
     """The share that are true and Wilson's interval for it, which is not empty at 0 or 1."""
     if not len(flags):
         return math.nan, math.nan, math.nan
-    p, weight = float(flags.mean()), 1.959964**2 / len(flags)
+    p, weight = float(flags.mean()), Z**2 / len(flags)
     centre = (p + weight / 2) / (1 + weight)
     half = math.sqrt(weight * p * (1 - p) + weight**2 / 4) / (1 + weight)
     return p, max(0.0, centre - half), min(1.0, centre + half)

@@ -59,3 +59,10 @@ def test_an_environment_without_a_table_is_learned_by_playing(jaxq_command, tmp_
     assert found["algorithm"] == "zap"
     for options in ("--algorithm watkins", "--gain 2"):
         assert "rule=Watkins" in jaxq_command(f"learn Blackjack-v1 --steps 10 {options}").out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["six-state", "CartPole-v1"])
+def test_a_network_is_reported_under_the_rule_that_trained_it(jaxq_command, model):
+    found = jaxq_command(f"learn {model} --hidden 2 --steps 200 --runs 1 --json").json
+    assert found["algorithm"] == "zap"

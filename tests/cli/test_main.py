@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxq
-from jaxq.cli.arguments import GLOSSARY
+from jaxq.cli.phrases import GLOSSARY
 from jaxq.qlearning.recipes import NAMES
 
 ENDLESS = "--steps 2e9 --runs 1000"  # a mistake has to be caught before this starts

@@ -65,3 +65,13 @@ def test_bad_input_is_named(ax):
         policy_grid(corridor(), np.zeros((4, 3, 2)), shape=(1, 3), ax=ax)
     with pytest.raises(ValueError, match="past the 10,000"):
         policy_grid(jaxq.mdps.garnet(101**2, 1, 1), ax=ax)
+
+
+@pytest.mark.parametrize(("last_costs", "drawn"), [([5, 5], 2), ([5, 4], 3)])
+def test_a_last_state_has_an_arrow_only_if_its_actions_differ(ax, last_costs, drawn):
+    moves = np.array([[0, 1], [0, 2], [1, 2]])[..., None]
+    costs = np.array([[9, 1], [9, 1], last_costs])[..., None]
+    ends = np.broadcast_to(np.arange(3)[:, None, None] == 2, moves.shape)
+    mdp = jaxq.MDP.from_outcomes(np.ones(moves.shape), moves, costs, terminal=ends)
+    policy_grid(mdp, shape=(1, 3), ax=ax)
+    assert sorted(arrows(ax)) == [(0, column) for column in range(drawn)]

@@ -10,8 +10,10 @@ from replay import FEATURES, MODEL, assert_follows, scan
 
 import jaxq
 from jaxq.mdps import baird, baird_features, garnet, six_state
+from jaxq.sa.rules.base import Traits
 from jaxq.sa.rules.zap import blocks
-from jaxq.sa.rules.zap import rule as zap
+from jaxq.sa.rules.zap.inverse import blend
+from jaxq.sa.vector import Vector
 
 
 def relative_error(q_values, mdp, counted=None):
@@ -72,7 +74,7 @@ def test_stochastic_newton_raphson_uses_one_step_size():
 @pytest.mark.parametrize("factored", [True, False])
 def test_blocks_follow_their_equations(factored, monkeypatch):
     if not factored:
-        monkeypatch.setattr(zap, "_MOST_KEPT", 0)
+        monkeypatch.setattr("jaxq.sa.rules.zap.rule._MOST_KEPT", 0)
     rule = jaxq.Zap(jaxq.PowerLaw(delay=3), matrix_step_size=0.3, block=20, regularization=1e-3)
     bound = jaxq.q_learning(MODEL, q=jaxq.Linear(FEATURES["sparse"]), rule=rule).rule
     assert bound.factored == factored
@@ -139,8 +141,8 @@ def test_redundant_features_in_any_units_give_the_same_q():
 
 @pytest.mark.parametrize("pivot", [0.0, 1e-9, -1e-9])
 def test_an_update_that_makes_the_estimate_singular_stays_finite(pivot):
-    slope = zap.Vector.of(jnp.array([1 - 2 * pivot, 0.0]))  # Â = diag(−pivot, −½) afterwards
-    inverse, gain = zap._blend(-jnp.eye(2), jnp.array([-1.0, 0.0]), slope, 0.5)
+    slope = Vector.of(jnp.array([1 - 2 * pivot, 0.0]))  # Â = diag(−pivot, −½) afterwards
+    inverse, gain = blend(-jnp.eye(2), jnp.array([-1.0, 0.0]), slope, 0.5)
     assert abs(gain[0]) == pytest.approx(100)
     assert np.isfinite(inverse).all()
 
@@ -214,7 +216,7 @@ def test_an_oversized_problem_is_refused_before_any_work():
         raise AssertionError("the features were factorised")
 
     with pytest.raises(ValueError, match=r"d = 20,000.*Use rule=jaxq.ZapZero"):
-        jaxq.Zap().bind(zap.Traits(20_000, linear=True, rank_one=True, whitening=never))
+        jaxq.Zap().bind(Traits(20_000, linear=True, rank_one=True, whitening=never))
     large = garnet(5000, 4, 1)
     for q in (jaxq.Tabular(), jaxq.MLP((8,))):
         with pytest.raises(ValueError, match=r"Use rule=jaxq.ZapZero"):

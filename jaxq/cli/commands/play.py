@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +15,14 @@ from jaxq.cli.learner import chosen_policy, chosen_step_size, epsilons_of
 from jaxq.cli.outputs import PICTURES, check_output, new_figure, save_figure
 from jaxq.cli.report import Report, number, table, tell
 from jaxq.experience import Agent
-from jaxq.experience.defaults import for_tables
+from jaxq.experience.defaults import design, for_tables
+from jaxq.experience.spaces import Observations, discrete_actions
 from jaxq.mdps.environments import reading
 from jaxq.plot.style import plain
 from jaxq.qlearning import MLP
 from jaxq.qlearning.recipes import CONVEX, RECIPES
 from jaxq.results import table as summary
-from jaxq.sa import PowerLaw, Rule, Zap
+from jaxq.sa import Zap
 
 STEPS = 200_000
 _JUDGING_STEPS = 20_000  # at least, in whole episodes
@@ -80,7 +80,7 @@ def play(options: argparse.Namespace, report: Report) -> None:
         "model": options.model,
         "discount": agents[0].discount,
         "unit": "reward",
-        "algorithm": options.algorithm or ("zap" if _counts(agents[0]) else "watkins"),
+        "algorithm": options.algorithm or ("zap" if isinstance(agents[0].rule, Zap) else "watkins"),
         "learner": repr(agents[0]),
         "steps": agents[0].steps,
         "runs": len(runs),
@@ -100,19 +100,17 @@ def _agent(env: Any, options: argparse.Namespace, epsilon: float | None, seed: i
     parts["policy"] = chosen_policy(options, epsilon)
     parts["q"] = MLP(hidden=options.hidden) if options.hidden else None
     discount = 0.99 if options.discount is None else options.discount
-    agent, step_size = Agent(env, discount, seed, **parts), chosen_step_size(options)
-    rule = agent.rule
-    if _counts(agent) and "rule" not in parts and (options.algorithm or step_size):
-        rule = for_tables()
+    step_size = chosen_step_size(options)
+    if "rule" not in parts and (options.algorithm or step_size):
+        spaces = Observations.of(env.observation_space), discrete_actions(env.action_space)
+        usual = design(*spaces, discount, {"target": None, "rule": None} | parts).parts["rule"]
+        if isinstance(usual, Zap):  # a table's sparse form, which has no step size
+            parts["rule"] = for_tables()
+        elif step_size:
+            parts["rule"] = usual or Zap()  # as for a network
     if step_size:
-        kind: Callable[[PowerLaw], Rule] = type(rule)  # type: ignore[assignment]
-        rule = kind(step_size)
-    parts["rule"] = rule
-    return agent if rule is agent.rule else Agent(env, discount, seed, **parts)
-
-
-def _counts(agent: Agent) -> bool:
-    return isinstance(agent.rule, Zap) and bool(agent.rule.sparse)
+        parts["rule"] = type(parts["rule"])(step_size)
+    return Agent(env, discount, seed, **parts)
 
 
 def _judged(agent: Agent) -> np.ndarray:

@@ -55,8 +55,10 @@ class Inquiry:
             if found.share <= BAD:
                 return None
             policy = "given" if self.learner.target.values_a_policy else "optimal"
-            felt = f"{times(found.felt)} {found.name}"
-            return Verdict("aside", f"where the {policy} policy goes, the mean error is {felt}")
+            felt = "under 1% of" if found.felt < 0.01 else times(found.felt)
+            where = f"the pairs that the {policy} policy takes"
+            aside = f"the large errors matter little: on {where}, the mean is {felt} {found.name}"
+            return Verdict("aside", aside)
         wild = [self.low_limit, self.own_part, self.long_trace, self.overshoot, self.unstable]
         lasting = [self.early_average, self.other_limit, self.poor_class, self.free_loop]
         slow = [self.wrong_step, self.rare_pairs, self.few_steps]
@@ -181,7 +183,9 @@ class Inquiry:
         return Cause(reason, change or self._longer)
 
     def few_steps(self) -> Cause:
-        return Cause("it needs more steps than it had", self._zap or self._longer)
+        is_noisy = self.seen.stepped and self._steps and self._steps.last > _OFF / 2
+        reason = "it needs more steps than it had" + ", at so large a step size" * bool(is_noisy)
+        return Cause(reason, self._zap or self._longer)
 
     @property
     def _longer(self) -> tuple[str, ...]:

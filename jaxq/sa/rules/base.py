@@ -80,7 +80,10 @@ class Outcome(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """One step's f(θ, Φ) and its Jacobian Aₙ. What a rule does not use is never computed.
+    """What a rule is given at each step: the update direction f(θ, Φ), and its Jacobian Aₙ in θ.
+
+    Here Φ is the step's random sample, which in Q-learning is a transition. Most rules read only
+    `f`. What a rule does not use is never computed.
 
     Attributes:
         theta: the present θ, [d].

@@ -31,9 +31,7 @@ def solve_region(problem: Problem, greedy: np.ndarray) -> Point:
     solver, right = start.solver(start.matrix), start.span.columns(start.mean_flow)
     if solver.singular and solver.is_consistent(right):
         raise Continuum("The equilibria are not isolated.")
-    root = Point(problem, start.theta - start.span.lift(solver(right)), greedy)
-    root.chain = start.chain  # the policy is the same
-    return root
+    return Point(problem, start.theta - start.span.lift(solver(right)), greedy)
 
 
 def ties(point: Point) -> np.ndarray:

@@ -24,14 +24,11 @@ from jaxq.sa.rules.zap.blocks import (
     whitened,
 )
 from jaxq.sa.rules.zap.counts import Counts
+from jaxq.sa.rules.zap.inverse import Pair, blend, regularize
 from jaxq.sa.schedules import PowerLaw, Schedule, ScheduleLike, as_schedule
 from jaxq.sa.vector import Vector, product
 
-Pair = tuple[jax.Array, jax.Array]
-
 MAX_DIMENSION = 16_384  # one float32 matrix of this side takes 1 GiB
-_SMALLEST_PIVOT = 0.01
-_RARELY = 32  # steps between the turns of `_regularize`
 _MOST_KEPT = 2**20  # the entries of a block's factors, past which their sum is kept instead
 _NEEDS = "needs a table, and a target such as Greedy, Soft, Evaluate, Relative or a next_value"
 _FULL = (
@@ -310,8 +307,8 @@ class Zap(Rule):
         if self.whitening is not None:  # in these coordinates no feature is redundant
             zeta, slope = (Vector.of(vector.dot(self.whitening)) for vector in (zeta, slope))
         beta = jnp.minimum(self.matrix_step_size(n), 0.5)  # β = 1 would leave Â of rank one
-        inverse, gain = _blend(inverse, zeta.dot(inverse, 1), slope, beta)
-        inverse = _regularize(inverse, n, beta, self.regularization)
+        inverse, gain = blend(inverse, zeta.dot(inverse, 1), slope, beta)
+        inverse = regularize(inverse, n, beta, self.regularization)
         direction = gain if self.whitening is None else product(self.whitening, gain)
         return -self.step_size(n) * difference * direction, inverse
 
@@ -332,38 +329,3 @@ class Zap(Rule):
             ends, move, lambda *means: (jnp.zeros_like(f), *means), state.estimate, state.moments
         )
         return increment, Blocks(estimate, jacobians, jnp.where(ends, 0, f), moments)
-
-
-def _blend(inverse: jax.Array, column: jax.Array, slope: Vector, beta: Scalar) -> Pair:
-    """By Sherman–Morrison, the inverse G of (1 − β)Â + β·ζ·slopeᵀ, and Gζ, given `column` = Â⁻¹ζ.
-
-    The recursion forgets its rounding errors as it forgets old samples, so G does not drift.
-    """
-    row = slope.dot(inverse)
-    gain = column / _away_from_zero(1 - beta + beta * slope.dot(column))
-    return inverse + beta / (1 - beta) * (inverse - jnp.outer(gain, row)), gain
-
-
-def _away_from_zero(pivot: jax.Array) -> jax.Array:
-    """A pivot near 0 means that Â is passing through a singular matrix: step over it."""
-    return jnp.where(pivot < 0, -1, 1) * jnp.maximum(jnp.abs(pivot), _SMALLEST_PIVOT)
-
-
-def _regularize(
-    inverse: jax.Array, n: jax.Array, beta: Scalar, regularization: Scalar
-) -> jax.Array:
-    """The inverse of Â − regularization·β²·I, on average: the diagonal entries move in turn.
-
-    Without it the row of a pair that is never visited decays to 0, and the inverse overflows. A
-    turn costs a second pass over the matrix, so turns are rare once Â decays slowly enough.
-    """
-    d = len(inverse)
-    period = jnp.where(beta * d * _RARELY < 1, _RARELY, 1)
-    entry, amount = n // period % d, regularization * beta * beta * d * period
-
-    def move(inverse: jax.Array) -> jax.Array:
-        column, row = inverse[:, entry], inverse[entry]
-        weight = amount / _away_from_zero(1 - amount * row[entry])
-        return inverse + jnp.outer(weight * column, row)
-
-    return lax.cond(n % period == 0, move, lambda inverse: inverse, inverse)
