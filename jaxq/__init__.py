@@ -20,6 +20,8 @@ docstrings share this notation, and give the shape of an array in brackets, as i
 "Meyn 2023" is S. Meyn, "Stability of Q-Learning Through Design and Optimism", arXiv 2307.02632.
 """
 
+from typing import NoReturn as _NoReturn
+
 from jaxq import mdps, plot, theory
 from jaxq.comparison import Comparison, compare
 from jaxq.convex import convex_q_learning
@@ -150,3 +152,9 @@ __all__ = [
     "sweep",
     "theory",
 ]
+
+
+def __getattr__(name: str) -> _NoReturn:
+    homes = [module.__name__ for module in (theory, mdps, plot) if name in module.__all__]
+    hint = f". Use {homes[0]}.{name}" if homes else ""
+    raise AttributeError(f"module 'jaxq' has no attribute {name!r}{hint}")

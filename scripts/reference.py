@@ -12,6 +12,7 @@ import jaxq
 from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.reader import Reader
 from jaxq.qlearning.sources.environment import Transition
+from jaxq.qlearning.targets.base import Step
 from jaxq.sa.rules.base import Sample
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "reference.md"
@@ -40,12 +41,14 @@ MEMBERS = {
     "terminal expected_costs discount allowed initial rewards time_limit state_names action_names",
     QLearner: "init step q_values probabilities q policy target rule mdp",
     Reader: "value values allowed difference other lagged",
+    Step: "transition theta n starts next_probabilities next_action second successor",
     Sample: "jacobian jvp vjp f theta visits",
 }
 INTERNAL = {"verdicts", "ranking", "columns", "text", "outcomes", "model_of", "pairs", "ends"}
 UNEXPORTED = {
     "learner": QLearner,
     "q": Reader,
+    "step": Step,
     "sample": Sample,
     "transition": Transition,
 }

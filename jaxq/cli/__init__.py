@@ -11,7 +11,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxq.cli.arguments import UsageError, build_parser
+from jaxq.cli.arguments import UsageError, parse
 from jaxq.cli.commands.demo import demo
 from jaxq.cli.commands.diagnose import diagnose
 from jaxq.cli.commands.fit import fit
@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     options = argparse.Namespace(traceback=False)
     try:
-        build_parser().parse_args(arguments, options)
+        parse(arguments, options)
         report = Report()
         # Whatever a library prints on the way goes to stderr, so that stdout holds only the report.
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings(), glossary(GLOSSARY):

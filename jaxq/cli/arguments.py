@@ -24,6 +24,11 @@ POLICIES = {
     "tamed-gibbs": "a softmax that grows no greedier as the parameters grow",
     "novelty": "turns at following Q, and at seeking what was tried least",
 }
+_USUAL = {  # other libraries' words, and ours
+    "--gamma": "--discount",
+    "--alpha": "--gain with --power 0",
+    "q-learning": "watkins",
+}
 
 _MODELS = """\
 MODEL is one of:
@@ -75,6 +80,16 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message.rstrip('.')}. See `{self.prog} --help`.")
+
+
+def parse(arguments: Sequence[str] | None, options: argparse.Namespace) -> None:
+    if unknown := build_parser().parse_known_args(arguments, options)[1]:
+        ours = [_USUAL[word] for x in unknown if (word := x.partition("=")[0]) in _USUAL]
+        near = f" (did you mean {ours[0]}?)" if ours else ""
+        raise UsageError(
+            f"unrecognized arguments: {' '.join(unknown)}{near}. "
+            f"See `jaxq {options.command} --help`."
+        )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -368,7 +383,8 @@ def _name(names: Sequence[str]) -> Callable[[str], str]:
         name = text.lower().replace("_", "-")
         if name in names:
             return name
-        near = "".join(f" (did you mean {x}?)" for x in difflib.get_close_matches(name, names, 1))
+        like = difflib.get_close_matches(_USUAL.get(name, name), names, 1)
+        near = "".join(f" (did you mean {x}?)" for x in like)
         raise argparse.ArgumentTypeError(f"there is no {text!r}{near}; use {', '.join(names)}")
 
     return read

@@ -17,6 +17,7 @@ GLOSSARY = {
     "If each row is a logged step, use jaxq.Log and jaxq.fit.": "If it is a log, use `jaxq fit`.",
     "read it with jaxq.mdps.load": "use `jaxq solve`",
     "see fit.to_frame()": "add --all, --out or --json",
+    "jaxq.theory.diagnose": "`jaxq diagnose`",
     "jaxq.Agent(env)": "`jaxq learn`",
     "learner.mdp.with_discount({})": "--discount {}",
     "`layout`": "--layout",

@@ -14,6 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxq.core import checks
+from jaxq.core.keywords import suggesting
 from jaxq.core.pytree import is_traced, is_tracing
 from jaxq.core.warn import warn
 from jaxq.engine import identity, protocol, streams
@@ -44,6 +45,7 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
+@suggesting
 def run(
     learner: Algorithm,
     *,

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxq.core import checks
+from jaxq.core.keywords import suggesting
 from jaxq.core.types import Floats, Tree
 from jaxq.core.warn import warn
 from jaxq.engine import protocol, streams
@@ -25,6 +26,10 @@ from jaxq.qlearning import Policy, QFunction, Target
 from jaxq.sa import Rule
 
 _LONGEST = 10**6  # steps of one episode, past which training by episodes gives up
+_OLD_STEP = (
+    "The environment's step must return Gymnasium's five values: the observation, the reward, "
+    "terminated, truncated and info."
+)
 
 
 class Agent:
@@ -58,6 +63,7 @@ class Agent:
         returns: the total reward of each episode that has ended.
     """
 
+    @suggesting
     def __init__(
         self,
         env: Any,
@@ -267,7 +273,11 @@ class Agent:
                 self._mask(x, mask)
             action, begun, ended = self._choose(x, True), self.steps, False
             while not ended and self.steps < limit:
-                observation, reward, terminated, truncated, info = env.step(actions[action])
+                answer = env.step(actions[action])
+                try:
+                    observation, reward, terminated, truncated, info = answer
+                except ValueError:
+                    raise TypeError(_OLD_STEP) from None
                 following, ended = encode(observation), terminated or truncated
                 mask = mask_in(observation, info) if is_nested else info.get(MASK)
                 action = step(x, action, reward, following, terminated, truncated, mask)

@@ -153,9 +153,13 @@ class Fit(table.Printable):
             "is the action's advantage over the next best. Intervals are 95%."
         )
         words, counts = np.unique(self.verdicts, return_counts=True)
-        tally = ", ".join(f"{word} {count:,}" for word, count in zip(words, counts, strict=True))
+        tally = ", ".join(f"{word} ({count:,})" for word, count in zip(words, counts, strict=True))
         title = f"{'A table' if self.q is None else self.q} fitted to {self.log}"
-        return title, cells, [*notes, f"Leads in all: {tally}.", *self.notes]
+        return (
+            title,
+            cells,
+            [*notes, f"Counting the states by their lead: {tally}.", *self.notes],
+        )
 
     def _at(self, array: np.ndarray, actions: Indices) -> Floats:
         return np.where(actions >= 0, array[np.arange(len(actions)), actions], np.nan)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxq import tables
+from jaxq.core.keywords import suggesting
 from jaxq.core.spelling import glossary, spelled
 from jaxq.core.types import Flags, Floats, Indices
 from jaxq.core.warn import warn
@@ -56,6 +57,7 @@ class Log:
         follows: whether each transition goes on from the one before, [N].
     """
 
+    @suggesting
     def __init__(
         self,
         source: str | os.PathLike[str] | tables.Frame,

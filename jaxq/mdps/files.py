@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxq import tables
 from jaxq.core.files import atomic_write
+from jaxq.core.keywords import suggesting
 from jaxq.core.spelling import spelled
 from jaxq.mdps.building.validity import check_discount
 from jaxq.mdps.formats import archives, arrays, check_bytes, layouts, table
@@ -21,6 +22,7 @@ _ARCHIVES = {  # the reader, the writer, and the layout of a toolbox's P
 }
 
 
+@suggesting
 def load(
     path: str | os.PathLike[str] | tables.Frame,
     discount: ArrayLike | None = None,

@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxq.core.keywords import suggesting
 from jaxq.core.pytree import Node, is_traced, static
 from jaxq.mdps.building import validity
 from jaxq.mdps.building.matrices import Matrices, outcomes_of_matrix
@@ -57,6 +58,7 @@ class MDP(Node):
     state_names: tuple[str, ...] | None = static()
     action_names: tuple[str, ...] | None = static()
 
+    @suggesting
     def __init__(
         self,
         transitions: Matrices,

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from jaxq import theory
 from jaxq.core import checks
+from jaxq.core.warn import warn
 from jaxq.engine import Result
 from jaxq.plot import quantity, style
 from jaxq.qlearning.learner import QLearner
 from jaxq.results.table import counted
-from jaxq.theory.averages.coverage import check_no_running_mean
 from jaxq.theory.averages.problem import Problem
 from jaxq.theory.roots.equilibria import point_at
 
@@ -116,8 +116,13 @@ def _predicted(
     if theta.shape != result.theta.shape[-1:] or (averaged and learner.average_from is None):
         raise ValueError("learner must be the one that gave this result.")
     covariance = theory.covariance(learner, theta, averaged=averaged)
-    if name == "q_values" and learner.rule.limiting_gain().power == 1:
-        check_no_running_mean(learner, "Q under a step size of g/n")
+    is_slow = learner.rule.limiting_gain().power == 1
+    if name == "q_values" and is_slow and learner.target.follows_visits:
+        warn(
+            "No bell is drawn, since the spread of Q is not known under a step size of g/n when "
+            "the target keeps a running mean. Fix the mean with nu=, or draw theta."
+        )
+        covariance = np.full_like(covariance, np.nan)
     if averaged:
         scale = max(result.steps - int(learner.average_from), 1)
     else:

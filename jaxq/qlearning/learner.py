@@ -192,7 +192,10 @@ class QLearner(Estimator):
 
     def sample(self, theta: jax.Array, transition: Transition, *, memory: Tree = None) -> Sample:
         """f(θ, Φ) for one transition, with its Jacobian, as at the start of an episode."""
-        return self._sample(theta, transition, memory, None, None, 0.0)[0]
+        own = self
+        if memory is None and self.target.follows_visits:
+            own = self._replace(target=self.settled_target(jax.lax.stop_gradient(theta)))
+        return own._sample(theta, transition, memory, None, None, 0.0)[0]
 
     def as_released(self) -> tuple[Self, dict[str, str]]:
         """The learner as checkpoints of formats 1 and 2 knew it, and their names for its state."""

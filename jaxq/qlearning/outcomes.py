@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.pytree import is_traced
-from jaxq.core.types import Scalar, Tree
+from jaxq.core.types import Array, Scalar, Tree
 from jaxq.qlearning.measures import Estimator
 from jaxq.qlearning.reader import Reader
 from jaxq.qlearning.sources.environment import Transition
@@ -21,16 +21,23 @@ _GUESS, _LEAST_GUESS = 8, 2**14  # transitions for each pair and in all, where n
 
 @dataclasses.dataclass(frozen=True)
 class _Onward(Reader):
-    """Under it, a separable D lacks c − Q(x, u). Given `visits`, it skips untried pairs."""
+    """Under it, a separable D lacks c − Q(x, u).
+
+    Given `visits`, it skips the pairs that are yet to be tried. Those outside the policy's
+    `support` never will be, and keep θ₀ as under any rule.
+    """
 
     visits: jax.Array | None = None
+    support: Array | None = None
 
     def allowed(self, observation: Tree) -> jax.Array:
         allowed = super().allowed(observation)
         if self.visits is None:
             return allowed
-        tried = allowed & (self.q.values(self.visits, observation) > 0)
-        return jnp.where(tried.any(), tried, allowed)
+        known = self.q.values(self.visits, observation) > 0
+        if self.support is not None:
+            known |= ~jnp.broadcast_to(self.support, self.q.shape)[observation]
+        return jnp.where((allowed & known).any(), allowed & known, allowed)
 
     def _masked(self, observation: Tree) -> jax.Array:
         return jnp.where(
@@ -50,14 +57,14 @@ def apply_to(target: Target) -> bool:
 
 def of(learner: Estimator, t: Transition, entry: Tree) -> Outcome:
     """The successors are the S states, and then the end of an episode."""
-    states = learner.q.shape[0]
+    states, support = learner.q.shape[0], learner.policy.support()
 
     def onward(theta: jax.Array, visits: jax.Array, successor: jax.Array) -> jax.Array:
         # A hopeful θ₀ leads any other policy to an untried pair. Here it would only mislead.
         known = visits if "oblivious" in learner.policy.claims else None
         x, ends = jnp.minimum(successor, states - 1), successor == states
         arrival = Transition(x, jnp.int32(0), jnp.zeros(()), x, ends)
-        q = _Onward(learner.q, learner.environment, theta, visits=known)
+        q = _Onward(learner.q, learner.environment, theta, visits=known, support=support)
         return learner.target.terms(q, arrival, None).difference
 
     successor = jnp.where(t.terminal, states, t.next_observation).astype(jnp.int32)

@@ -52,6 +52,8 @@ def test_help_lists_every_algorithm(jaxq_command):
         ("solve garnet-2-2-5", 1, "only 2 states"),
         ("solve machine.csv --out ./machine.csv", 2, "overwrite the input"),
         ("learn baird --algorithm zapp", 2, "did you mean zap?"),
+        ("learn baird --algorithm q-learning", 2, "did you mean watkins?"),
+        ("solve baird --gamma=0.9", 2, "(did you mean --discount?). See `jaxq solve --help`"),
         ("learn baird --steps 0", 2, "whole number"),
         ("learn baird --steps 1.5", 2, "whole number"),
         ("learn baird --steps 1e99", 2, "whole number"),

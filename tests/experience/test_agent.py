@@ -256,3 +256,13 @@ def test_the_defaults_learn(name, length, episodes, least):
     for agent in agents:
         agent.train(**length)
     assert np.median([agent.evaluate(episodes).mean() for agent in agents]) > least
+
+
+def test_a_step_of_four_values_is_refused():
+    class Old(gymnasium.Wrapper):
+        def step(self, action):
+            observation, reward, done, _, info = self.env.step(action)
+            return observation, reward, done, info
+
+    with pytest.raises(TypeError, match="five values"):
+        jaxq.Agent(Old(gymnasium.make("FrozenLake-v1")), rule=jaxq.Watkins()).train(steps=1)

@@ -137,7 +137,8 @@ def test_a_subclass_adds_fields_and_loses_the_claims_of_what_it_replaces():
     assert abs(jaxq.run(clipped, steps=100).theta).sum() == pytest.approx(0.1, rel=0.02)
     with pytest.raises(ValueError, match="Clipped, which declares no limiting_gain"):
         theory.covariance(clipped)
-    (root,) = theory.equilibria(jaxq.q_learning(GARNET, target=Worst()))
+    with pytest.warns(UserWarning, match="the worst"):
+        (root,) = theory.equilibria(jaxq.q_learning(GARNET, target=Worst()))
     assert_allclose(root.q_values, iterate_values(GARNET, lambda q: q.max(-1)))
     assert not Worst.claims
 
@@ -268,3 +269,46 @@ def test_the_theory_refuses_a_false_claim_and_samples_what_it_cannot_average():
         ValueError, match=r"Fading, whose update depends on .* step .*theory\.estimate"
     ):
         theory.equilibria(jaxq.q_learning(GARNET, target=Fading()))
+
+
+class Unmasked(jaxq.Target):
+    def next_value(self, q_values, allowed):
+        return q_values.min()
+
+
+class Largest(jaxq.Target):
+    def next_value(self, q_values, allowed):
+        return q_values.max(where=allowed, initial=-jnp.inf)
+
+
+class NoContext(jaxq.Policy):
+    def probabilities(self, q_values, allowed):
+        return allowed / allowed.sum()
+
+
+def test_the_usual_slips_are_named():
+    jaxq.q_learning(GARNET, target=Unmasked())  # it forbids nothing
+    with pytest.warns(UserWarning, match="Unmasked.next_value reads the Q of forbidden actions"):
+        jaxq.q_learning(MODEL, target=Unmasked())
+    with pytest.warns(UserWarning, match="Largest.next_value gives the largest Q.*minimises"):
+        jaxq.q_learning(GARNET, target=jaxq.Traces(0.5, target=Largest()))
+    with pytest.raises(TypeError, match=r"NoContext.probabilities must take .*\*\*context"):
+        jaxq.q_learning(GARNET, policy=NoContext())
+
+
+class Always(jaxq.Target):
+    values_a_policy = True
+    action: int
+
+    def next_value(self, q_values, allowed):
+        return q_values[self.action]
+
+    def exact(self, mdp):
+        return jaxq.Evaluate(np.eye(3)[[self.action] * mdp.num_states]).exact(mdp)
+
+
+def test_targets_that_differ_only_in_a_static_field_are_each_judged_by_their_own_q():
+    for action in 0, 1:
+        result = jaxq.run(jaxq.q_learning(GARNET, target=Always(action)), steps=100)
+        error = abs(result.q_values[0] - Always(action).exact(GARNET)).max()
+        assert_allclose(result.measures["error"], error, rtol=1e-4)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 from logged import counted_q, draw
 from numpy.testing import assert_allclose
 from replay import FEATURES, GAMMA, MODEL, assert_follows, follow, unit_features
@@ -187,10 +188,54 @@ def test_what_it_cannot_do_is_refused():
         jaxq.q_learning(coin(False), q=LINE, target=jaxq.Relative(nu=[[1.0]]))
     with pytest.raises(ValueError, match="discount below 1 where an episode can end"):
         jaxq.q_learning(coin(True, 1), q=LINE, target=jaxq.Relative())
-    slow = jaxq.RobbinsMonro(jaxq.PowerLaw(5, 1))
-    for parts in {"rule": slow}, {"policy": jaxq.Gibbs(0.5, kappa=1)}:
-        with pytest.raises(ValueError, match=r"running mean and θ together.*nu="):
-            theory.covariance(sticky(target=jaxq.Relative(), **parts))
+    learner = sticky(target=jaxq.AverageCost())
+    with pytest.raises(ValueError, match=r"running mean.*learner.q_values.*nu="):
+        learner.target.estimate(np.ones((2, 1)))
+    with pytest.warns(UserWarning, match=r"leaves out that lag.*nu="):
+        theory.covariance(sticky(target=jaxq.Relative(), policy=jaxq.Gibbs(0.5, kappa=1)))
+
+
+def coin_tosses(gain, **options):
+    """ψ is 1 or 3 by a fair coin, and the cost is 1 in the first state."""
+    mdp = jaxq.MDP([[[0.5, 0.5]]] * 2, [[1.0], [0.0]], discount=0.5)
+    rule = jaxq.RobbinsMonro(jaxq.PowerLaw(gain, 1, cap=0.02))
+    parts = {"q": jaxq.Linear([[[1.0]], [[3.0]]]), "target": jaxq.Relative(delta=4), "rule": rule}
+    return jaxq.q_learning(mdp, **parts, **options)
+
+
+@pytest.mark.parametrize("gain", [0.06, 0.5])
+def test_under_a_step_of_g_over_n_the_covariance_is_that_of_theta_and_the_mean_together(gain):
+    psi, theta, slope = np.array([1.0, 3.0]), 0.5 / 19, -19  # −E[ψ²] + γψ̄² − δψ̄² = −5 + 2 − 16
+    f = psi[:, None] * ([[1], [0]] + (0.5 * psi - psi[:, None] - 4 * 2) * theta)  # at (x, x′)
+    pushes = np.broadcast_to(((psi - 2) * theta)[:, None], (2, 2))
+    both = np.stack([gain * f, pushes])
+    lag = both.mean(1) @ both.mean(2).T / 2  # a sample shares only x′ with the next
+    noise = np.einsum("ixy,jxy->ij", both, both) / 4 + lag + lag.T
+    drift = np.array([[gain * slope, gain * -4 * 2], [0, -1]])
+    joint = scipy.linalg.solve_continuous_lyapunov(drift + np.eye(2) / 2, -noise)
+    assert_allclose(theory.covariance(coin_tosses(gain)), joint[0, 0], rtol=1e-6)
+    average = -2 * np.linalg.solve(drift, joint)[0, 0]
+    assert_allclose(theory.covariance(coin_tosses(gain), averaged=True), average, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_runs_have_that_covariance_and_the_best_gain_makes_it_least():
+    learner, runs = coin_tosses(0.5), 4096
+    measured = theory.empirical_covariance(jaxq.run(learner, steps=20_000, runs=runs))
+    assert_allclose(measured, theory.covariance(learner), rtol=4 * (2 / runs) ** 0.5)
+    least, best, trace = theory.scalar_gains(learner)
+    assert least == pytest.approx(0.5 / 19)
+    lower, at, higher = (theory.covariance(coin_tosses(k * best)).item() for k in (0.9, 1, 1.1))
+    assert min(lower, higher) > at == pytest.approx(trace)
+    assert theory.covariance(coin_tosses(0.9 * least)) == np.inf
+
+
+def test_a_sample_with_no_memory_takes_the_mean_at_its_limit():
+    learner, key = coin_tosses(1), jax.random.key(0)
+    _, t = learner.step(learner.init(key), key)
+    here, there = (1 + 2 * int(x) for x in (t.observation, t.next_observation))
+    sample = learner.sample(jnp.ones(1), t)
+    assert_allclose(sample.vector.to_array(1), here * (t.cost + there / 2 - here - 8), rtol=1e-5)
 
 
 @pytest.mark.parametrize("decay", [None, pytest.param(0.6, marks=pytest.mark.slow)])

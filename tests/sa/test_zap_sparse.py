@@ -257,3 +257,10 @@ def test_its_covariance_is_the_optimal_one(mdp):
     misses = jaxq.run(learner, steps=steps, runs=64).theta - best
     ratios = steps * (misses**2).sum(1) / np.trace(jaxq.theory.optimal_covariance(learner))
     assert ratios.mean() == pytest.approx(1, abs=4 * ratios.std() / 8)
+
+
+def test_an_action_that_is_never_tried_keeps_its_start_as_under_any_rule():
+    """Its Q stays at 0, the least, so the other's is just its cost."""
+    mdp = jaxq.MDP([[[1.0], [1.0]]], [[3.0, 1.0]], 0.9)
+    learner = jaxq.q_learning(mdp, policy=jaxq.Oblivious([1, 0]), rule=jaxq.Zap())
+    np.testing.assert_allclose(jaxq.run(learner, steps=STEPS).theta[0], [3, 0], atol=1e-4)

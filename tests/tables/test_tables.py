@@ -176,6 +176,7 @@ def test_a_wrong_table_names_the_line_and_the_cause(load, content, message):
     ("content", "message"),
     [
         (swap(CLEAN, "Genève,wait", "Genève,Wait"), "'wait' and 'Wait' are read as two actions"),
+        (swap(CLEAN, "Zürich,go", "Zürihc,go"), "state 'Zürihc', and 'Zürich' lacks"),
         (headed(HEADER + ",termnal"), "'termnal' is ignored. Is it 'terminal'"),
         ("We use a discount of 0.95\n" + CLEAN, "Line 1 mentions a discount"),
         (f"{HEADER},discount\n0,0,0,1,2,15", "'discount' is ignored"),

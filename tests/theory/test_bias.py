@@ -153,3 +153,13 @@ def test_there_must_be_a_steady_state(baird):
         theory.bias(baird(epsilon=0.5, rule=jaxq.RobbinsMonro(0.01)))
     with pytest.raises(ValueError, match="not an equilibrium"):
         theory.bias(learner(), theta=[1, 1])
+
+
+def test_a_feature_that_is_always_zero_changes_nothing():
+    padded = np.concatenate([FEATURES, 0 * FEATURES[..., :1]], -1)
+    parts = {"target": jaxq.Regularized(0.5), "rule": jaxq.RobbinsMonro(1e-4)}
+    mdp = jaxq.MDP(MOVES, COSTS, 0.7)
+    plain, wider = (
+        theory.bias(jaxq.q_learning(mdp, q=jaxq.Linear(x), **parts)) for x in (FEATURES, padded)
+    )
+    assert_allclose(wider, [*plain, 0], rtol=1e-4, atol=1e-9)

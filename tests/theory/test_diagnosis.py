@@ -273,3 +273,21 @@ class TestFreeLoops:
         learner = jaxq.q_learning(self.GAME, target=jaxq.Evaluate([[0.5, 0.5]]))
         assert diagnose(learner).verdict == "locally stable"
         assert self.values(learner) == pytest.approx(0.4, abs=0.03)
+
+
+def test_a_solution_that_depends_on_the_start_is_not_called_the_only_one():
+    mdp, roots = mdps.garnet(3, 2, 2), []
+    assert "given θ₀" not in str(diagnose(jaxq.q_learning(mdp)))
+    for start in 0.0, -50.0:
+        learner = jaxq.q_learning(mdp, policy=jaxq.Oblivious([1, 0]), theta0=np.full(6, start))
+        report = diagnose(learner)
+        assert "given θ₀" in report.proved[-1]
+        roots.append(report.equilibrium.theta[0])
+    assert roots[0] - roots[1] > 40
+
+
+def test_a_free_loop_does_not_undo_a_proof_for_a_policy_that_leaves_it():
+    mdp = jaxq.MDP(np.eye(2)[[[0, 1], [1, 1]]], [[0, 1], [0, 0]], 1.0, initial=[1, 0])
+    report = diagnose(jaxq.q_learning(mdp, target=jaxq.Evaluate([1, 1]), rule=jaxq.RobbinsMonro()))
+    assert report.verdict == "converges"
+    assert "no harm" in report.notes[0]

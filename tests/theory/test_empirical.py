@@ -147,3 +147,10 @@ def test_a_short_average_is_warned_of_and_a_longer_one_covers():
         coverage(averaged_watkins(100, 20_000, 48), "random-scaling")
     with pytest.warns(UserWarning, match="never tried"):
         coverage(averaged_watkins(1, 40, 48), "random-scaling")
+
+
+def test_an_average_under_a_step_of_g_over_n_is_not_told_to_run_for_longer():
+    learner = jaxq.q_learning(jaxq.mdps.garnet(3, 2, 2), average_from=500)
+    result = jaxq.run(learner, steps=5000, record=jaxq.Record("theta_average", every=20))
+    with pytest.warns(UserWarning, match="g/n, the errors .* last as long as the run"):
+        theory.confidence_intervals(result, "q_values", method="random-scaling")

@@ -64,6 +64,7 @@ def demo(options: argparse.Namespace, report: Report) -> None:
         "",
         "The learned value is the median run's Q for staying in the best state, whose true "
         f"cost is {number(exact)}.",
+        "Rarely tried actions are learned far more slowly, so the largest error stays large.",
         f"Exact theory finds learning stable for epsilon below {critical:.4f}.",
     ]
     report.data = {"steps": STEPS, "runs": RUNS, "seconds": result.seconds, "engine": result.engine}

@@ -178,7 +178,8 @@ def _values(
 
 def _policy(model: Model, judge: Judge, learned: Learned, everything: bool) -> list[str]:
     """A row for each state that can occur."""
-    best, heading = judge.solution, ["state", "action", "optimal action", "value", "optimal value"]
+    best = judge.solution
+    heading = ["state", "action", "optimal action", "policy's true value", "optimal value"]
     columns = 2 if best is None else 3 if judge.average else 5
 
     def row(state: int) -> list[str]:

@@ -161,7 +161,10 @@ def as_begun(folder: Path, learners: list[Tree]) -> list[Tree]:
     former = [getattr(each, "with_former_defaults", lambda x=each: x)() for each in learners]
     if all(map(operator.is_, former, learners)) or not holds(folder, former):
         return learners
-    warn(f"The runs in {folder} were begun under earlier defaults, and carry on with those.")
+    warn(
+        f"The runs in {folder} were begun under earlier defaults, and carry on with those. Read "
+        "their Q from the result, since θ may mean something else to today's learner."
+    )
     return former
 
 

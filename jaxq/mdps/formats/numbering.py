@@ -16,6 +16,8 @@ from jaxq.tables import MISSING, Table, cells, name_of
 # How many there are, their names, and for each column the index on each row.
 Numbered = tuple[int, Names, list[np.ndarray]]
 
+_MOST_COMPARED = 10_000  # names, in the search for a like one
+
 
 def states_of(table: Table, terminal: np.ndarray, settings: Settings) -> Numbered:
     labels, (state, following) = table.labels("state", "next_state")
@@ -26,7 +28,9 @@ def states_of(table: Table, terminal: np.ndarray, settings: Settings) -> Numbere
     table.insist("next_state", following >= 0)
     if (stray := ~listed[following] & ~terminal).any():
         name = name_of(labels[following[stray][0]])
-        known = [name_of(labels[x])[: cells.MAX_WORD] for x in np.flatnonzero(listed)[:10_000]]
+        known = [
+            name_of(labels[x])[: cells.MAX_WORD] for x in np.flatnonzero(listed)[:_MOST_COMPARED]
+        ]
         near = [] if name.isdigit() else difflib.get_close_matches(name[: cells.MAX_WORD], known, 1)
         raise ValueError(
             f"{table.where(stray.argmax())}: next_state {name!r} has no rows of its own. "
@@ -87,6 +91,22 @@ def _numbered(
     index[order] = np.arange(len(order))
     names = check_names(None if is_range else (name_of(labels[x]) for x in order), len(order), kind)
     return len(order), names, [index[column] for column in columns]
+
+
+def warn_of_split_states(names: Names, allowed: np.ndarray, entered: np.ndarray) -> None:
+    """A slip in a state's name moves an action to a new state, to which no other leads."""
+    if names is None or len(names) > _MOST_COMPARED:
+        return
+    for state in np.flatnonzero(~entered & ~allowed.all(1))[:20]:
+        name = names[state][: cells.MAX_WORD]
+        lacking = (names[x][: cells.MAX_WORD] for x in np.flatnonzero(~(allowed @ allowed[state])))
+        peers = [x for x in lacking if re.findall(r"\d+", x) == re.findall(r"\d+", name)]
+        if near := difflib.get_close_matches(name, peers, 1, 0.75):
+            warn(
+                f"Nothing leads to the state {name!r}, and {near[0]!r} lacks its actions. Are "
+                "they one?"
+            )
+            return
 
 
 def warn_of_lookalikes(labels: list[str], kind: str) -> None:

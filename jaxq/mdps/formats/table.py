@@ -69,6 +69,9 @@ def to_model(table: Table, discount: float | None) -> MDP:
     pairs = np.append(pairs[kept], ends * actions)
     allowed = np.bincount(pairs, minlength=states * actions).reshape(states, actions) > 0
     allowed = validity.check_allowed(allowed, (states, actions), labels)
+    if not settings.is_saved:
+        entered = np.bincount(following, following != state, states) > 0
+        numbering.warn_of_split_states(state_names, allowed, entered)
     arrays = packed(pairs, outcomes, allowed, "reward" in table, labels)
     return assembled(
         MDP,

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxq.core import checks
+from jaxq.core.keywords import suggesting
 from jaxq.core.part import is_users
 from jaxq.core.pytree import is_traced
 from jaxq.core.types import Scalar, Tree
@@ -37,6 +38,7 @@ from jaxq.sa.rules.base import Rule, Traits
 from jaxq.tables import is_frame
 
 
+@suggesting
 def q_learning(
     mdp: MDP | Log | Environment,
     *,
@@ -136,6 +138,7 @@ def q_learning(
         learner = learner._replace(diverged_above=1e10 * float(abs(model.costs).max()))
     if is_own or is_users(rule):
         learner.try_a_step()
+        trials.check_next_value(learner)
 
     # The first release measured no sizes, and some parts had other defaults.
     parts = {"q": q, "policy": policy, "target": target}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Hashable
 
 import jax
@@ -13,10 +14,12 @@ import numpy as np
 from jaxq.core.part import check_shape, is_users, trying
 from jaxq.core.pytree import compiled_call, is_traced, is_tracing
 from jaxq.core.types import Array, Key, Scalar, Tree
+from jaxq.core.warn import warn
 from jaxq.qlearning.learner import Form, QLearner
+from jaxq.qlearning.measures.exact import innermost
 from jaxq.qlearning.policies.base import context_for
 from jaxq.qlearning.sources.environment import Transition
-from jaxq.qlearning.targets.base import Step, Terms
+from jaxq.qlearning.targets.base import Step, Target, Terms
 from jaxq.sa.learner import abstract_key
 
 _DRAWS = {"next_probabilities", "next_action", "second", "successor", "key"}
@@ -100,6 +103,31 @@ def _lines(learner: QLearner, fixed: Tree, at: Tree, along: Tree) -> tuple[jax.A
     return lines(jnp.array([-0.01, 0, 0.01]), at, along)
 
 
+def check_next_value(learner: QLearner) -> None:
+    """Warn of two slips that would give a wrong Q in silence, since the theory would share them."""
+    target, actions = innermost(learner.target), learner.environment.num_actions
+    if type(target).next_value.__module__.startswith("jaxq.") or is_traced(learner) or is_tracing():
+        return
+    masks = np.ones((1, actions), bool)
+    if learner.mdp is not None:
+        masks = np.concatenate([masks, np.unique(learner.mdp.allowed, axis=0)[:_MOST_STATES]])
+    row = np.random.default_rng(0).permutation(actions) + 1.0
+    rows = np.where(masks, row, np.array([-1.0, actions + 2.0])[:, None, None])
+    low, high = np.asarray(compiled_call(_next_values, target, rows, masks))
+    name = f"{type(target).__name__}.next_value"
+    if not np.allclose(low, high, equal_nan=True):
+        warn(f"{name} reads the Q of forbidden actions, which means nothing. Use `allowed`.")
+    if actions > 1 and low[0] == actions and not target.values_a_policy:
+        warn(
+            f"{name} gives the largest Q, which is the worst: jaxq minimises costs. If you mean "
+            "the best action, take the least."
+        )
+
+
+def _next_values(target: Target, rows: Array, masks: Array) -> jax.Array:
+    return jax.vmap(jax.vmap(target.next_value), (0, None))(jnp.asarray(rows), jnp.asarray(masks))
+
+
 def check_function_class(learner: QLearner) -> None:
     def values(key: Key) -> None:
         observation = learner.environment.init(key).observation
@@ -117,6 +145,11 @@ def check_policy(learner: QLearner) -> None:
     policy, source = learner.policy, learner.environment
     if not is_users(policy) or is_traced(learner) or is_tracing():
         return
+    parameters = inspect.signature(policy.probabilities).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    if not (takes_any or {"observation", "theta", "n"} <= set(parameters)):
+        name = type(policy).__name__
+        raise TypeError(f"{name}.probabilities must take (self, q_values, allowed, **context).")
     if policy.has_memory:
         _check_memory(learner)
     places = np.arange(8)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxq.core.part import is_users
+from jaxq.core.spelling import spelled
 from jaxq.core.verdict import Seen, Verdict
 from jaxq.qlearning.measures import suspects
 from jaxq.qlearning.measures.estimator import Estimator
@@ -185,6 +186,8 @@ class Inquiry:
     def few_steps(self) -> Cause:
         is_noisy = self.seen.stepped and self._steps and self._steps.last > _OFF / 2
         reason = "it needs more steps than it had" + ", at so large a step size" * bool(is_noisy)
+        if not self.tabular and self.seen.stepped and not isinstance(self.learner.rule, Zap):
+            reason += f", or never settles ({spelled('jaxq.theory.diagnose')} can tell)"
         return Cause(reason, self._zap or self._longer)
 
     @property

@@ -51,11 +51,15 @@ class Estimator(Learner):
         if offset is not None:
             table = table + namespace(offset).asarray(offset)[..., None, None]
         else:
-            target = self.target
-            if target.follows_visits:
-                target = target.settled(occupancy(self.policy, self.mdp, theta, table), self.mdp)
-            table = table + target.offset(table, self.mdp.discount)
+            table = table + self.settled_target(theta).offset(table, self.mdp.discount)
         return namespace(table, self.mdp).where(self.mdp.allowed, table, jnp.inf)
+
+    def settled_target(self, theta: Array) -> Target:
+        """The target, with any running mean at its limit under the training policy at θ."""
+        if not self.target.follows_visits or self.mdp is None:
+            return self.target
+        law = occupancy(self.policy, self.mdp, theta, self.q.table(theta))
+        return self.target.settled(law, self.mdp)
 
     def learned(self, state: State, theta: Tree = None) -> dict[str, Tree]:
         """What only the target's memory can tell, at this θ or else the state's own."""

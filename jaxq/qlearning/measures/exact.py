@@ -117,7 +117,7 @@ class _Same:
     def __init__(self, tree: Tree) -> None:
         self.tree = tree  # which also keeps its ids taken
         leaves = (x if np.isscalar(x) else id(x) for x in jax.tree.leaves(tree))
-        self.key = type(tree), *leaves
+        self.key = jax.tree.structure(tree), *leaves
 
     def __hash__(self) -> int:
         return hash(self.key)

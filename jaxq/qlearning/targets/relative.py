@@ -43,6 +43,8 @@ class Relative(Greedy):
     The Jacobian of the mean update then only gains a negative multiple of ψ̄ψ̄ᵀ. A result keeps the
     offset that each run learned, as `final["offset"]`.
 
+    In the first release ν was uniform with features too. To read a θ from it, pass that `nu`.
+
     The offset is as hard to estimate as before, so judge the gain by `span_error`. On a simulator,
     add `result.final["offset"]` to `learner.q.values(theta, x)` yourself.
 
@@ -130,10 +132,18 @@ class Relative(Greedy):
         return dataclasses.replace(traits, horizon=slowest)
 
     def offset(self, table: Array, discount: Scalar) -> Scalar:
-        return self._offset((self.nu * table).sum((-2, -1), keepdims=True), discount)
+        return self._offset(self._fixed_mean(table)[..., None, None], discount)
 
     def learned(self, q: Reader, memory: Tree) -> dict[str, Array]:
         return {"offset": self._offset(memory.read(q), q.discount)} if memory else {}
+
+    def _fixed_mean(self, table: Array) -> Array:
+        if self.follows_visits:
+            raise ValueError(
+                "This target keeps a running mean, which a table alone does not give. Use "
+                "learner.q_values(theta) or result.final, or fix the mean with nu=."
+            )
+        return (self.nu * table).sum((-2, -1))
 
     def _offset(self, mean: Array, discount: Scalar) -> jax.Array:
         xp = namespace(self, mean, discount)
@@ -190,7 +200,7 @@ class AverageCost(Relative):
 
     def estimate(self, table: Array) -> Array:
         """δ⟨ν, H⟩, the estimate of the least average cost, from H [..., S, A]."""
-        return self.delta * (self.nu * table).sum((-2, -1))
+        return self.delta * self._fixed_mean(table)
 
     def learned(self, q: Reader, memory: Tree) -> dict[str, Array]:
         return {"offset": jnp.zeros(()), "gain": self.delta * memory.read(q)} if memory else {}

@@ -78,14 +78,6 @@ def covered(learner: object) -> QLearner:
     return learner
 
 
-def check_no_running_mean(learner: QLearner, case: str) -> None:
-    if learner.target.follows_visits:
-        raise PartlyCovered(
-            f"jaxq.theory does not cover the covariance of a target's running mean and θ together, "
-            f"for {case}. Fix the mean with nu=, or measure it with empirical_covariance."
-        )
-
-
 def check_size(noun: str, size: int, limit: int) -> None:
     if size > limit:
         raise ValueError(

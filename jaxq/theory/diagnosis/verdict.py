@@ -23,7 +23,7 @@ from jaxq.theory.averages.span import Singular
 from jaxq.theory.diagnosis import findings
 from jaxq.theory.diagnosis.findings import in_units
 from jaxq.theory.diagnosis.proofs import prove
-from jaxq.theory.diagnosis.proofs.base import A_ROOT, CONVERGENCE, ONE_ROOT
+from jaxq.theory.diagnosis.proofs.base import A_ROOT, CONVERGENCE, ONE_ROOT, moves_every_q, unseen
 from jaxq.theory.diagnosis.report import Diagnosis
 from jaxq.theory.diagnosis.sampled import diagnose_by_sampling
 from jaxq.theory.diagnosis.speed_report import rarest, report_speed
@@ -64,7 +64,13 @@ def _exactly(problem: Problem, accuracy: float) -> Diagnosis:
     counted = findings.count_is_proved(problem, found)
     report.proved += [findings.count(found)] * counted
     proved = prove(problem, report, counted=counted)
-    if not (counted or ONE_ROOT in proved):
+    if counted or ONE_ROOT in proved:
+        if problem.linear and unseen(problem).any() and not moves_every_q(problem):
+            report.proved.append(
+                "That is for a given θ₀. Training never moves some Q-values, so each θ₀ leads to "
+                "a solution of its own."
+            )
+    else:
         stable = sum(each.stable for each in places)
         report.local.append(
             f"Equilibria found: {len(places)}, with {stable} stable. {found.method}"

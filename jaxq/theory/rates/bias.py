@@ -65,6 +65,8 @@ def bias(learner: Learner, *, theta: ArrayLike | None = None) -> np.ndarray:
     assert linearization.gain is not None
     variances, axes = np.linalg.eigh(linearization.covariance()[0] / linearization.gain)
     axes, with_future = root.span.lift(axes.T), _correlator(root)
+    moves_q = abs(root.gradients @ axes.T).max(0) > 0  # f is linear along any other axis
+    variances, axes = variances[moves_q], axes[moves_q]
 
     def by_differences(share: float) -> Floats:
         total = np.zeros(problem.dimension)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxq.core.matrices import is_hurwitz
 from jaxq.core.warn import warn
 from jaxq.sa.learner import Learner
-from jaxq.theory.averages.coverage import PartlyCovered, check_no_running_mean
+from jaxq.theory.averages.coverage import PartlyCovered
 from jaxq.theory.averages.point import Point
 from jaxq.theory.averages.problem import Problem
 from jaxq.theory.rates.linearization import Linearization, optimal
@@ -70,10 +70,10 @@ def covariance(
 
     It needs a step size with a known asymptote, and an ε that settles above 0 or is constant. Where
     actions tie at θ*, the limit is not normal, and Σ is that of one adjoining region. Any other
-    kink in f gets a warning. It does not cover:
+    kink in f gets a warning, and so does the running mean of `Relative` under a Gibbs policy. It
+    does not cover:
     - Zap Zero's printed form, its clocked form unless α ends as g/n, or its `regularization`;
-    - `Watkins` where counting visits would move the root, as it can under `Residual`;
-    - the running mean of `Relative` under a Gibbs policy, or under a step of g/n other than Zap's.
+    - `Watkins` where counting visits would move the root, as it can under `Residual`.
 
     Args:
         theta: an equilibrium. The default is the learner's own, if it has just one that is stable.
@@ -98,7 +98,6 @@ def scalar_gains(learner: Learner, theta: ArrayLike | None = None) -> Gains:
     `least`.
     """
     point = _smooth_point(learner, theta)
-    check_no_running_mean(point.problem.learner, "a step size of g/n")
     linearization = Linearization(point)
     if linearization.rule.damped:
         raise PartlyCovered(linearization.rule.damped)
@@ -110,13 +109,15 @@ def scalar_gains(learner: Learner, theta: ArrayLike | None = None) -> Gains:
         )
     least = -0.5 / float(linearization.eigenvalues[0].real)
     t, z = linearization.schur
-    noise, half = z.T @ linearization.noise @ z, np.eye(len(t)) / 2
-    if not noise.any():
+    half = np.eye(len(t)) / 2
+    noise = z.T @ linearization.noise @ z
+    pull = z.T @ linearization.driving(1.0) @ z - noise if point.problem.follows_visits else 0
+    if not (noise + pull).any():
         return Gains(least, 2 * least, 0.0)
 
     def trace(ratio: float) -> float:
         gain = ratio * least
-        return gain**2 * float(np.trace(triangular_lyapunov(gain * t + half, noise)))
+        return gain**2 * float(np.trace(triangular_lyapunov(gain * t + half, noise + pull / gain)))
 
     # Past twice the least gain, the variance of every mode of a normal matrix grows; far from
     # normal, the best gain can be larger.
@@ -129,8 +130,12 @@ def scalar_gains(learner: Learner, theta: ArrayLike | None = None) -> Gains:
 def _smooth_point(learner: Learner, theta: ArrayLike | None) -> Point:
     problem = Problem(learner)
     check_basis(problem)
-    if problem.smooth:
-        check_no_running_mean(problem.learner, "a policy that changes smoothly with θ")
+    if problem.smooth and problem.follows_visits:
+        warn(
+            "The target's running mean lags behind a policy that changes smoothly with θ. This "
+            "covariance leaves out that lag, and is only approximate. Fix the mean with nu=, or "
+            "check with empirical_covariance."
+        )
     point = point_at(problem, theta)
     if is_sliding(point):
         raise ValueError(

@@ -10,12 +10,12 @@ import scipy
 from jaxq.core.matrices import rounding, spectrum
 from jaxq.sa.rules.base import InnerLoop
 from jaxq.theory.averages import autodiff
-from jaxq.theory.averages.coverage import PartlyCovered, check_no_running_mean
+from jaxq.theory.averages.coverage import PartlyCovered
 from jaxq.theory.averages.point import Point
 from jaxq.theory.averages.span import Solver
 from jaxq.theory.rates.low_rank import LowRank
 from jaxq.theory.rates.lyapunov import schur_spectrum, stationary_covariance
-from jaxq.theory.rates.noise import noise_at, own_noise
+from jaxq.theory.rates.noise import noise_at, noise_of_mean, own_noise
 
 
 class Linearization:
@@ -79,14 +79,27 @@ class Linearization:
 
     @cached_property
     def noise(self) -> np.ndarray:
-        """GΣ_ΔGᵀ."""
-        if self.point.problem.follows_visits and self.power != 1:  # the mean settles before θ
+        """GΣ_ΔGᵀ, with no running mean's error in it."""
+        if self.point.problem.follows_visits:
             noise = self.point.span.reduce(own_noise(self.point))
             return self._times_gain(self._times_gain(noise).T)
         if self.is_exact_newton:
             return self.least_covariance
         noise = self._noise if (point := self._sampled(2)) is self.point else noise_at(point)
         return self._times_gain(self._times_gain(point.span.reduce(noise)).T)
+
+    def driving(self, gain: float) -> np.ndarray:
+        """The last term of Lyapunov's equation for θ, under this g."""
+        if self.power != 1 or not self.point.problem.follows_visits:  # θ forgets the mean's error
+            return gain**2 * self.noise
+        return gain**2 * self.noise + gain * (self._pull_of_mean + self._pull_of_mean.T)
+
+    @cached_property
+    def _pull_of_mean(self) -> np.ndarray:
+        """Gb·xᵀ. Under any g/n, x = −A⁻¹h is n times the covariance of θ with a running mean."""
+        point = self.point
+        b, h = (point.span.columns(each) for each in noise_of_mean(point))
+        return self._times_gain(b[:, None]) * -point.solver(point.jacobian)(h)
 
     def step_sizes(self, steps: np.ndarray) -> np.ndarray:
         """The αₙ that goes with G at these steps; that of the rarest pair, if n counts visits."""
@@ -107,25 +120,26 @@ class Linearization:
                 "With a constant step size the average is biased, and its covariance is not the "
                 "optimal one. Use a PowerLaw with a power between 0.5 and 1."
             )
-        if averaged and self.power == 1:
-            check_no_running_mean(
-                self.point.problem.learner, "the average under a step size of g/n"
-            )
         gain = self.gain * self.rule.block ** (self.power - 1)
-        shift = 0.5 * (self.power == 1)
+        shift, driving = 0.5 * (self.power == 1), self.driving(gain)
         if self.is_exact_newton:
             if gain <= shift:
-                return 0 * self.noise, self.noise
-            finite, infinite = gain**2 * self.noise / (2 * (gain - shift)), None
+                return 0 * self.noise, self.least_covariance
+            finite, infinite = driving / (2 * (gain - shift)), None
         elif self._low_rank and gain * self.eigenvalues[0].real < -shift - 1e-9:
-            finite, infinite = self._low_rank.covariance(gain, gain**2 * self.noise), None
+            finite, infinite = self._low_rank.covariance(gain, driving), None
         else:
             margin = 1e-9 * shift + gain * rounding(self.eigenvalues)
             t, z = gain * self.schur[0] + shift * np.eye(len(self.drift)), self.schur[1]
-            finite, infinite = stationary_covariance(t, z, gain**2 * self.noise, margin)
+            finite, infinite = stationary_covariance(t, z, driving, margin)
+            if infinite is not None and self.power == 1 and self.point.problem.follows_visits:
+                pull = self._pull_of_mean  # `driving` need not be positive, so take its sources
+                infinite = stationary_covariance(t, z, self.noise + pull @ pull.T, margin)[1]
         if averaged:
             if self.power < 1:
                 return self.least_covariance if infinite is None else finite, infinite
+            if self.point.problem.follows_visits:
+                finite = finite + gain * self._pull_of_mean
             cross = -np.linalg.solve(gain * self.drift, finite)  # between θ and its average
             finite = cross + cross.T
         return finite, infinite
@@ -147,10 +161,6 @@ class Linearization:
             raise ValueError(
                 "The policy is still changing at the last step, so the rate of convergence is not "
                 "the step size's alone. Give its schedule a floor."
-            )
-        if self.power == 1 and not (self.is_exact_newton and self.gain == 1):
-            check_no_running_mean(
-                self.point.problem.learner, "a step size of g/n, but for Zap's 1/n"
             )
         if doubt := self.rule.damped or self.rule.doubt:
             raise PartlyCovered(doubt)

@@ -13,8 +13,10 @@ from jaxq.theory.averages.point import Point
 
 def noise_at(point: Point) -> Floats:
     """The limit of Cov(f₁ + … + fₙ)/n, with θ held still."""
-    noise = own_noise(point)
-    return noise + _noise_of_mean(point) if point.problem.follows_visits else noise
+    if not point.problem.follows_visits:
+        return own_noise(point)
+    half = np.outer(*noise_of_mean(point))
+    return own_noise(point) + half + half.T
 
 
 def own_noise(point: Point) -> Floats:
@@ -61,8 +63,8 @@ def _times_next(point: Point, numbers: Floats) -> Callable[[Floats], Floats]:
     return lambda values: point.chain.following(moves, values)
 
 
-def _noise_of_mean(point: Point) -> Floats:
-    """What the error of a running mean adds: bcᵀ + cbᵀ + 2s·bbᵀ, with b = ∂f̄/∂mean.
+def noise_of_mean(point: Point) -> tuple[Floats, Floats]:
+    """b = ∂f̄/∂mean and h = c + s·b, where the error of a running mean adds bhᵀ + hbᵀ to Σ_Δ.
 
     That error is the mean of the samples' pushes η so far. Over all lags, s sums the covariance of
     η with η, and c that of f with η. The sum of n such errors has twice the variance of a sum of η.
@@ -84,5 +86,4 @@ def _noise_of_mean(point: Point) -> Floats:
     flow = point.mean_flow + point.problem.eta * point.theta
     shared: Floats = point.zeta.T @ chain.weighted(later, pairs)[:, 0] - flow * total(future)
     shared += chain.in_chunks(lambda x: total(with_push(chain.poisson(x * returns))), point.zeta)
-    half = np.outer(along, shared + variance * along)
-    return half + half.T
+    return along, shared + variance * along

@@ -86,7 +86,7 @@ def find_roots(problem: Problem, starts: int | None = None, seed: int = 0) -> Se
             else:
                 root = root_from(problem, next(_starts(problem, seed)))
             if root:
-                reason = "The class holds every Q, so it is the Bellman equation itself."
+                reason = "Every Q can be represented, so it is the Bellman equation itself."
                 return Search([_plain(root)], True, reason)
     if problem.regional and (regions := enumerate_regions(problem, states)) is not None:
         return _solve_every_region(problem, regions)
@@ -107,7 +107,7 @@ def _solve_every_region(problem: Problem, regions: list[np.ndarray]) -> Search:
             continue
         solved.append(_Region(greedy, point.theta, ties(point), is_greedy(point)))
     found: list[Point | None] = [Point(problem, r.theta, r.greedy) for r in solved if r.holds_root]
-    method = f"All {len(regions):,} greedy regions were solved."
+    method = f"It was solved with each of the {len(regions):,} policies taken as the greedy one."
     if not problem.oblivious:
         last_resort = [] if found else [_where_the_flow_ends(problem)]
         found += [*_boundary_roots(problem, solved), *last_resort]

@@ -106,7 +106,7 @@ def confidence_intervals(
     - The first steps still move the estimate by more than its noise. Under Zap, the first tenth of
       the run is left out of the noise.
     - Most of the noise came in a few stretches, or there was none, or some pair was never tried.
-    - An average was taken under a step size that is constant, or above 10/√n at the last step.
+    - An average was taken under a step size that is constant, g/n, or above 10/√n at the end.
     - The target keeps a running mean, whose error lasts for the whole run.
 
     Args:
@@ -194,6 +194,11 @@ def _known_doubt(result: Result, index: Place, mean: RunningMean) -> str | None:
         return (
             "a step size this large can bias the average by more than its noise. Let it fall "
             "faster, or use rule=jaxq.Zap() without averaging."
+        )
+    if mean.lingers:
+        return (
+            "under a step size of g/n, the errors that are averaged last as long as the run. Use "
+            "rule=jaxq.Zap() without averaging, or a PowerLaw with a power near 0.6."
         )
     if "offset" in result.final:
         return (

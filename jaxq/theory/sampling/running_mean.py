@@ -93,6 +93,7 @@ class RunningMean:
         name: of the record that holds the estimate.
         is_biased: whether an average's step size is so large that its bias, of order α, may
             rival its noise, of order 1/√n. The run itself cannot show that.
+        lingers: whether an average is of a θ whose errors last as long as the run, as under g/n.
     """
 
     def __init__(self, result: Result, learner: Learner, least: int) -> None:
@@ -115,6 +116,7 @@ class RunningMean:
             )
         self._counts = counts = result.record_steps[self._places].astype(float) - start
         self._totals, self._first, self.is_biased = counts, 0, False
+        self.lingers = bool(gain and averaged and gain.power == 1)
         dimension = result.theta.shape[-1]
         if gain and averaged:
             alpha = _step_sizes(gain, dimension, start + counts[-1:])[0] / gain.block

@@ -99,8 +99,11 @@ def unseen(problem: Problem) -> np.ndarray:
 
 def determines_q(problem: Problem) -> bool:
     """Whether Q at the pairs visited for ever fixes Q at all that can occur, whatever θ is."""
-    if not (problem.settles and always_explores(problem)):
-        return False
+    return problem.settles and always_explores(problem) and moves_every_q(problem)
+
+
+def moves_every_q(problem: Problem) -> bool:
+    """Whether training can move every Q-value that can occur, so that none keeps its start."""
     if problem.tabular:
         return bool(problem.eta) or not unseen(problem).any()
     span, rows = widest(problem).span, dense(problem.features)[occurring(problem)]
