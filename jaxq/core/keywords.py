@@ -8,7 +8,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import ParamSpec, TypeVar
 
-_P, _T = ParamSpec("_P"), TypeVar("_T")
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 _OURS = {  # their words; our argument, and what it is given
     "gamma": ("discount", "..."),

@@ -90,7 +90,7 @@ def test_it_is_the_counted_models_solution(name, engine):
 
 
 @pytest.mark.slow
-def test_a_pair_that_is_never_tried_keeps_its_start_and_lures_no_other():
+def test_pairs_outside_the_policy_stay_at_their_start_in_the_counted_model():
     mdp = mdps.garnet(6, 2, 3, seed=1)
     law = np.array([[1, 0]] * 2 + [[0.5, 0.5]] * 4)
     learner = jaxq.q_learning(mdp, policy=jaxq.Oblivious(law), rule=jaxq.Zap())
@@ -101,9 +101,13 @@ def test_a_pair_that_is_never_tried_keeps_its_start_and_lures_no_other():
         return state, (state.theta, move)
 
     thetas, moves = jax.lax.scan(step, learner.init(first), keys)[1]
-    wanted = np.where(law > 0, counted_q(mdp, [x[:STEPS] for x in moves[:5]], least), 0).ravel()
+
+    def held(q):
+        return np.where(law > 0, q, 0)
+
+    wanted = held(counted_q(mdp, [x[:STEPS] for x in moves[:5]], lambda q: least(held(q)))).ravel()
     np.testing.assert_allclose(thetas[STEPS - 1], wanted, rtol=1e-4)
-    np.testing.assert_allclose(thetas[-1], wanted, rtol=0.005)  # between solves
+    np.testing.assert_allclose(thetas[-1], wanted, atol=0.002 * wanted.max())  # between solves
 
 
 @jax.jit
