@@ -12,6 +12,8 @@ def pytest_configure(config):
     With `-m slow`, XLA optimises as it does for users.
     """
     gc.set_threshold(100_000, 20, 100)
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only profilers read these
+    os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
     flags = "--xla_backend_optimization_level=0"
     if jaxlib.version.__version_info__ < (0, 11):  # an unknown flag is fatal
         flags += " --xla_cpu_use_fusion_emitters=false"
