@@ -14,6 +14,7 @@ def pytest_configure(config):
     gc.set_threshold(100_000, 20, 100)
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only profilers read these
     os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core already has a worker
     flags = "--xla_backend_optimization_level=0"
     if jaxlib.version.__version_info__ < (0, 11):  # an unknown flag is fatal
         flags += " --xla_cpu_use_fusion_emitters=false"
