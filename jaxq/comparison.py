@@ -13,17 +13,17 @@ from numpy.typing import ArrayLike
 from jaxq.convex import check_convex, convex_q_learning
 from jaxq.core import checks
 from jaxq.core.types import Json
-from jaxq.core.verdict import Verdict
 from jaxq.engine import Record, Result, run
+from jaxq.judging import Assessor, reference_q
 from jaxq.mdps import bellman_error, span_error
 from jaxq.mdps.model import MDP, on_host
 from jaxq.plot import quantity, style
 from jaxq.qlearning import recipes
 from jaxq.qlearning.building.build import model_for
 from jaxq.qlearning.learner import QLearner
-from jaxq.qlearning.measures import reference_q
 from jaxq.qlearning.sources.reachability import reachable_pairs
 from jaxq.results import table, wording
+from jaxq.results.verdict import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -228,7 +228,7 @@ def _learner(
         checks.instance("it", method, QLearner, "a name, or a learner from jaxq.q_learning")
         if method.mdp is None or not _is_run_of(method, mdp):
             raise ValueError("it was built on another model, so its errors would not compare.")
-        if measure not in method.observers():
+        if measure not in Assessor(method).observers():
             raise ValueError(f"it has no {measure}; use measure='span_error'.")
     except (TypeError, ValueError) as error:
         raise type(error)(f"Method {label!r}: {error}") from None

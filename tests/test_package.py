@@ -20,7 +20,8 @@ BELOW = {
     "logs": {"tables", "mdps"},
     "qlearning": {"tables", "mdps", "logs", "sa"},
     "experience": {"tables", "mdps", "logs", "sa", "qlearning", "engine", "results"},
-    "theory": {"mdps", "sa", "qlearning", "engine", "results"},
+    "judging": {"mdps", "sa", "qlearning", "results"},
+    "theory": {"mdps", "sa", "qlearning", "judging", "engine", "results"},
 }
 TREES = {
     path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text("utf-8"))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxq.engine import Result
-from jaxq.qlearning.measures.estimator import answers, judge_of
+from jaxq.judging.exact import answers, policy_values
 
 
 class Learned(NamedTuple):
@@ -38,7 +38,7 @@ def learned_policies(result: Result) -> list[Learned]:
             found.append(Learned(None, None, None, math.nan, run_costs))
             continue
         judge, mean = (
-            judge_of(learner),
+            policy_values(learner),
             answers(learner, result.final, (*place, sound[place])).mean(0),
         )
         policy = judge.greedy(mean)

@@ -29,6 +29,7 @@ from jaxq.engine.protocol import Algorithm
 from jaxq.engine.record import Record, as_record
 from jaxq.results import archive
 from jaxq.results.result import Result
+from jaxq.results.verdict import assessor
 
 
 class Interrupted(KeyboardInterrupt):
@@ -195,7 +196,7 @@ def sweep(
     def shaped(array: np.ndarray) -> np.ndarray:
         return array.reshape(*built.shape, runs, *array.shape[1:])
 
-    first = built.learners[0]
+    first = assessor(built.learners[0])
     result = Result(
         settings={name: _as_array(values) for name, values in built.axes.items()},
         steps=steps,

@@ -15,6 +15,7 @@ from jaxq.core.pytree import Function, Node
 from jaxq.core.types import Tree
 from jaxq.engine import protocol
 from jaxq.engine.protocol import Algorithm, Observer
+from jaxq.results.verdict import assessor
 
 MAX_TIMES = 10**8
 
@@ -99,6 +100,7 @@ class Record:
 
     def _observers(self, learner: Algorithm) -> dict[str, Observer]:
         """Pytrees that are called with (learner, state)."""
+        learner = assessor(learner)
         offered = (
             learner.observers() if hasattr(learner, "observers") else {"theta": lambda: _theta}
         )

@@ -13,12 +13,10 @@ from jaxq.core import randomness
 from jaxq.core.part import is_users
 from jaxq.core.pytree import static
 from jaxq.core.types import Array, Key, Scalar, Tree
-from jaxq.core.verdict import Seen, Verdict
 from jaxq.mdps import MDP
 from jaxq.qlearning import outcomes
 from jaxq.qlearning.episodes import Tally
-from jaxq.qlearning.measures import Estimator
-from jaxq.qlearning.measures.causes import Inquiry
+from jaxq.qlearning.estimator import Estimator
 from jaxq.qlearning.policies.base import context_for
 from jaxq.qlearning.reader import Reader
 from jaxq.qlearning.sources.environment import FiniteEnvironment, Position, Transition
@@ -218,12 +216,6 @@ class QLearner(Estimator):
                 "outcomes or a time_limit."
             )
         return self._replace(episodes=episodes)
-
-    def review(self, seen: Seen) -> Verdict | None:
-        """What is wrong with some runs of this learner, why, and what would help."""
-        shifted = self.form.follows_policy or self.form.ridge
-        separable = outcomes.apply_to(self.target)
-        return Inquiry(self, seen, shifted=shifted, separable=separable).verdict()
 
     def for_stepping(self) -> Self:
         return super().for_stepping()._replace(given=None, former=None)

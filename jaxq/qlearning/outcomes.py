@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxq.core.pytree import is_traced
 from jaxq.core.types import Array, Scalar, Tree
-from jaxq.qlearning.measures import Estimator
+from jaxq.qlearning.estimator import Estimator
 from jaxq.qlearning.reader import Reader
 from jaxq.qlearning.sources.environment import Transition
 from jaxq.qlearning.targets.base import Target

@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxq.core.spelling import spelled
 from jaxq.core.types import Json
-from jaxq.core.verdict import Seen, Verdict
 from jaxq.results import archive, table, wording
+from jaxq.results.verdict import Runs, Verdict, assessor
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -136,13 +136,13 @@ class Result(table.Printable):
     def verdicts(self) -> list[Verdict | None]:
         """What is wrong with each setting, if anything, in the order of the rows of `table`."""
         found: list[Verdict | None] = [None] * (self.steps_done.size // self.runs)
-        for index, learner in enumerate(self.learners):
+        for index, learner in enumerate(map(assessor, self.learners)):
             done = self.steps_done.reshape(-1, self.runs)[index]
             if hasattr(learner, "review") and done.any():
                 runs = slice(None) if done.all() else done > 0
                 kept = self._of_setting(self.final, index, runs)
                 measures = self._of_setting(self.measures, index, runs)
-                seen = Seen(kept, measures, int(done.max()), self.labels.get("stepped", True))
+                seen = Runs(kept, measures, int(done.max()), self.labels.get("stepped", True))
                 with np.errstate(all="ignore"):
                     found[index] = learner.review(seen)
         return found
@@ -231,18 +231,18 @@ class Result(table.Printable):
         return title, wording.marked(cells, self.verdicts), notes
 
     def _measure(self, every_policy: bool) -> dict[str, np.ndarray]:
-        if not (self.learners and hasattr(self.learners[0], "assess")):
+        if not (self.learners and hasattr(assessor(self.learners[0]), "assess")):
             return {}
         sound = self._sound.reshape(-1, self.runs)
 
         def judged(index: int, learner: Any) -> dict[str, np.ndarray]:
-            if not hasattr(learner, "assess_policies"):
+            if not hasattr(learner := assessor(learner), "assess_policies"):
                 return {}
             share = None if every_policy else (index, len(self.learners))
             runs = np.flatnonzero(sound[index])
             return learner.assess_policies(self._of_setting(self.final, index), runs, share)
 
-        return self._for_each_run(lambda learner, kept: learner.assess(kept), judged)
+        return self._for_each_run(lambda learner, kept: assessor(learner).assess(kept), judged)
 
     def _of_setting(
         self, arrays: dict[str, np.ndarray], index: int, runs: slice | np.ndarray = slice(None)

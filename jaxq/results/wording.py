@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxq.core.spelling import spelled
 from jaxq.core.types import Json
-from jaxq.core.verdict import Verdict
 from jaxq.results import table
+from jaxq.results.verdict import Verdict
 
 _MOST_SENTENCES = 3
 _MARK = "!"

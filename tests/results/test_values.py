@@ -7,7 +7,7 @@ import pytest
 from mdp_cases import dense_values
 
 import jaxq
-from jaxq.qlearning.measures.judge import Judge
+from jaxq.judging.policy_values import PolicyValues
 
 SIX = jaxq.mdps.six_state()
 
@@ -44,9 +44,9 @@ def test_the_policy_of_a_learner_that_averages_is_the_averages():
 def test_the_work_is_bounded_and_the_table_says_what_it_left_out(monkeypatch):
     mdp = jaxq.mdps.garnet(30, 3, 2)
     result = jaxq.run(jaxq.q_learning(mdp), steps=100, runs=12)
-    solved, solve = [], Judge._solve
-    monkeypatch.setattr(Judge, "_solve", lambda *given: solved.append(1) or solve(*given))
-    monkeypatch.setattr("jaxq.qlearning.measures.judge._MOST_POLICIES", 8)
+    solved, solve = [], PolicyValues._solve
+    monkeypatch.setattr(PolicyValues, "_solve", lambda *given: solved.append(1) or solve(*given))
+    monkeypatch.setattr("jaxq.judging.policy_values._MOST_POLICIES", 8)
     assert "greedy value covers 7 of 12 runs" in repr(result)
     assert len(solved) == 7
     np.testing.assert_allclose(result.evaluate_policies(), true_costs(mdp, result.q_values))
@@ -55,7 +55,11 @@ def test_the_work_is_bounded_and_the_table_says_what_it_left_out(monkeypatch):
 
 def test_a_large_model_has_few_policies_evaluated():
     large = jaxq.mdps.garnet(20_000, 2, 3)
-    assert Judge(large, average=False).affordable < 10 < Judge(SIX, average=False).affordable
+    assert (
+        PolicyValues(large, average=False).affordable
+        < 10
+        < PolicyValues(SIX, average=False).affordable
+    )
 
 
 def test_a_saved_result_prints_the_same_table_and_warning(tmp_path):
@@ -80,15 +84,15 @@ def test_a_policy_is_judged_by_the_states_that_it_meets():
     mdp = jaxq.mdps.from_gymnasium("CliffWalking-v1", 1)
     q_values = np.stack([jaxq.solve(mdp).q_values] * 2)
     q_values[0, 0, 0] = q_values[1, 36, 3] = -1e3  # each walks into a wall for ever
-    np.testing.assert_allclose(Judge(mdp, average=False).costs(q_values), [13, np.inf])
+    np.testing.assert_allclose(PolicyValues(mdp, average=False).costs(q_values), [13, np.inf])
 
 
 def test_a_policy_is_judged_by_its_average():
-    judge = Judge(jaxq.mdps.baird(), average=True)
+    judge = PolicyValues(jaxq.mdps.baird(), average=True)
     (cost,) = judge.costs(np.array([[[0, 1]] * 6 + [[1, 0]]], float))
     assert (cost, judge.optimum, judge.gap(cost)) == pytest.approx((-5, -10, 0.5))
 
 
 def test_a_huge_penalty_hides_no_gap():
     mdp = jaxq.MDP(np.ones((1, 3, 1)), [[1, 2, 1e20]], 0.5)
-    assert Judge(mdp, average=False).gap(4.0) == pytest.approx(1)
+    assert PolicyValues(mdp, average=False).gap(4.0) == pytest.approx(1)

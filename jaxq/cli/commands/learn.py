@@ -22,11 +22,11 @@ from jaxq.cli.report import Report, number, state_table, table, tell
 from jaxq.convex import convex_q_learning
 from jaxq.engine import Interrupted, Result, run, sweep
 from jaxq.engine.batches.checkpoint import stored_runs
+from jaxq.judging.exact import policy_values
+from jaxq.judging.policy_values import PolicyValues
 from jaxq.plot.style import MOST_SERIES, plain
 from jaxq.qlearning import MLP, q_learning
 from jaxq.qlearning.learner import QLearner
-from jaxq.qlearning.measures.estimator import judge_of
-from jaxq.qlearning.measures.judge import Judge
 from jaxq.qlearning.recipes import CONVEX
 from jaxq.qlearning.sources.reachability import reachable_pairs
 from jaxq.results.table import counted, printable
@@ -56,7 +56,7 @@ def learn(options: argparse.Namespace, report: Report) -> None:
     check_checkpoint(options.checkpoint, [options.out, options.plot])
     check_output("--out", options.out, [".npz"], [options.model, options.features])
     check_output("--plot", options.plot, PICTURES, [options.model, options.features])
-    judge = judge_of(first)
+    judge = policy_values(first)
     if judge.obstacle:
         if options.plot:
             raise ValueError(f"There is no optimum to plot an error against. {judge.obstacle}")
@@ -152,7 +152,7 @@ def _rank(learned: Learned) -> tuple[bool, float]:
 
 
 def _values(
-    model: Model, judge: Judge, epsilons: list[float | None], settings: list[Learned]
+    model: Model, judge: PolicyValues, epsilons: list[float | None], settings: list[Learned]
 ) -> list[str]:
     rows = [["epsilon", "learned", "optimal", "gap", "worst run", f"runs within {_NEAR:.0%}"]]
     for epsilon, learned in zip(epsilons, settings, strict=True):
@@ -176,7 +176,7 @@ def _values(
     return lines
 
 
-def _policy(model: Model, judge: Judge, learned: Learned, everything: bool) -> list[str]:
+def _policy(model: Model, judge: PolicyValues, learned: Learned, everything: bool) -> list[str]:
     """A row for each state that can occur."""
     best = judge.solution
     heading = ["state", "action", "optimal action", "policy's true value", "optimal value"]
@@ -199,7 +199,7 @@ def _policy(model: Model, judge: Judge, learned: Learned, everything: bool) -> l
     return state_table(heading[:columns], states, row, everything)
 
 
-def _data(model: Model, judge: Judge, learned: Learned) -> dict[str, object]:
+def _data(model: Model, judge: PolicyValues, learned: Learned) -> dict[str, object]:
     return {
         "policy": learned.policy,
         "policy_value": model.shown(learned.cost),

@@ -13,8 +13,8 @@ from jaxq.cli.model import Model, load_model
 from jaxq.cli.outputs import check_output
 from jaxq.cli.report import Report, number, state_table
 from jaxq.core.warn import warn
+from jaxq.judging.policy_values import Solved, optimise
 from jaxq.mdps.solvers import from_the_start
-from jaxq.qlearning.measures.judge import Solved, optimise
 from jaxq.results.table import counted
 
 _MOST_ACTIONS = 6  # whose Q-values fit on a line

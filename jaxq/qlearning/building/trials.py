@@ -16,10 +16,9 @@ from jaxq.core.pytree import compiled_call, is_traced, is_tracing
 from jaxq.core.types import Array, Key, Scalar, Tree
 from jaxq.core.warn import warn
 from jaxq.qlearning.learner import Form, QLearner
-from jaxq.qlearning.measures.exact import innermost
 from jaxq.qlearning.policies.base import context_for
 from jaxq.qlearning.sources.environment import Transition
-from jaxq.qlearning.targets.base import Step, Target, Terms
+from jaxq.qlearning.targets.base import Step, Target, Terms, innermost
 from jaxq.sa.learner import abstract_key
 
 _DRAWS = {"next_probabilities", "next_action", "second", "successor", "key"}

@@ -134,6 +134,10 @@ class Environment(Node):
         """Some observations [m, ...] and costs, from a short walk at random."""
         return compiled_call(_wander, self)
 
+    def signed(self, cost: Array) -> Array:
+        """A cost as the problem states it, which may be as a reward."""
+        return 0 - cost if self.rewards else cost
+
     def seen(self, observation: Tree) -> Tree:
         """What Q is given, for an observation as the problem's own user has it."""
         return observation

@@ -203,3 +203,9 @@ class Target(Part, kind=_KIND):
         if jnp.shape(value) if isinstance(value, jax.Array) else True:
             check_shape(self, "next_value's result", value, ())
         return value
+
+
+def innermost(target: Target) -> Target:
+    """The target that gives D, inside any that wraps it."""
+    inner = getattr(target, "target", None)
+    return innermost(inner) if isinstance(inner, Target) else target

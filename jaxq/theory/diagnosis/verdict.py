@@ -11,9 +11,9 @@ import numpy as np
 from jaxq.core import checks
 from jaxq.core.matrices import is_hurwitz, rounding
 from jaxq.core.spelling import spelled
+from jaxq.judging import reference_q
 from jaxq.mdps import solve
 from jaxq.mdps.solvers import from_the_start
-from jaxq.qlearning.measures import reference_q
 from jaxq.qlearning.sources.reachability import reachable_pairs
 from jaxq.sa.learner import Learner
 from jaxq.theory.averages.coverage import OnlySampled, PartlyCovered

@@ -7,12 +7,12 @@ import functools
 import jax
 import numpy as np
 
-from jaxq import mdps
 from jaxq.core.pytree import is_traced
 from jaxq.core.types import Tree
-from jaxq.qlearning.measures.judge import Judge
+from jaxq.judging.policy_values import PolicyValues
+from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.sources.reachability import reachable_pairs
-from jaxq.qlearning.targets.base import Target
+from jaxq.qlearning.targets.base import Target, innermost
 
 _FAR_AHEAD = 0.999  # a discount under which every chain has a finite count of visits
 
@@ -26,7 +26,7 @@ class Exact:
         law: the optimal policy or the given one, [S, A].
     """
 
-    def __init__(self, judge: Judge, target: Target | None) -> None:
+    def __init__(self, judge: PolicyValues, target: Target | None) -> None:
         mdp, self.judge = judge.mdp, judge
         if target is not None:
             q_values = target.exact(mdp)
@@ -86,19 +86,28 @@ class Exact:
         return np.where(met, np.maximum(visits, 0)[:, None] * self.law, 0)
 
 
-def innermost(target: Target) -> Target:
-    """The target that gives D, inside any that wraps it."""
-    inner = getattr(target, "target", None)
-    return innermost(inner) if isinstance(inner, Target) else target
+def policy_values(learner: QLearner) -> PolicyValues:
+    """Those of its model, which is solved once for all who ask."""
+    return _judge(_Same(learner.mdp), learner.target.objective == "average")
 
 
-def judge_for(mdp: mdps.MDP | None, target: Target) -> Judge:
-    """The one judge of a model, which is solved once for all who ask."""
-    return _judge(_Same(mdp), target.objective == "average")
+def exact_of(learner: QLearner) -> Exact:
+    target = learner.target
+    return _exact(policy_values(learner), _Same(target if target.values_a_policy else None))
 
 
-def exact_for(mdp: mdps.MDP | None, target: Target) -> Exact:
-    return _exact(judge_for(mdp, target), _Same(target if target.values_a_policy else None))
+def reference_q(learner: QLearner) -> np.ndarray:
+    """Q* or a given policy's Q, with +inf where a pair cannot occur, and so cannot be learned."""
+    return exact_of(learner).q_values
+
+
+def answers(
+    learner: QLearner, kept: dict[str, np.ndarray], runs: Tree = ..., of: str | None = None
+) -> np.ndarray:
+    """The Q of some runs in float64, [runs, S, A]: by default of the average, if they kept one."""
+    of = "_average" * ("theta_average" in kept) if of is None else of
+    offset = kept[f"offset{of}"][runs] if f"offset{of}" in kept else None
+    return np.asarray(learner.q_values(kept[f"theta{of}"][runs].astype(np.float64), offset=offset))
 
 
 def concrete(tree: Tree) -> Tree:
@@ -127,10 +136,10 @@ class _Same:
 
 
 @functools.lru_cache(maxsize=4)
-def _judge(model: _Same, average: bool) -> Judge:
-    return Judge(concrete(model.tree), average)
+def _judge(model: _Same, average: bool) -> PolicyValues:
+    return PolicyValues(concrete(model.tree), average)
 
 
 @functools.lru_cache(maxsize=4)
-def _exact(judge: Judge, target: _Same) -> Exact:
+def _exact(judge: PolicyValues, target: _Same) -> Exact:
     return Exact(judge, concrete(target.tree))

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxq.core.part import is_users
+from jaxq.judging.exact import Exact
 from jaxq.mdps import MDP
-from jaxq.qlearning.measures.estimator import Estimator
-from jaxq.qlearning.measures.exact import Exact
+from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.reader import least
 from jaxq.qlearning.sources.environment import horizon
 from jaxq.qlearning.sources.reachability import Support
@@ -34,7 +34,7 @@ class Steps(NamedTuple):
     total: float
 
 
-def own_steps(learner: Estimator, count: int) -> Steps | None:
+def own_steps(learner: QLearner, count: int) -> Steps | None:
     """Over a schedule's first `count` steps. None if it is the default, or that is not known."""
     rule, discount = learner.rule, learner.environment.discount
     schedule = getattr(rule, "step_size", None)
@@ -60,7 +60,7 @@ def own_steps(learner: Estimator, count: int) -> Steps | None:
     return Steps(bool(overshoots), own[-1] / usual[-1], (own @ n) / (usual @ n))
 
 
-def misfit(learner: Estimator, exact: Exact) -> float:
+def misfit(learner: QLearner, exact: Exact) -> float:
     """A lower bound on the error share of every θ, by least squares; NaN if that is not known."""
     d, pairs = learner.q.dimension, exact.counted.size
     if not learner.q.traits(None).linear or d * max(d, pairs) > _MOST_ENTRIES:

@@ -33,7 +33,7 @@ def optimise(mdp: mdps.MDP, average: bool) -> tuple[Solved, float]:
     return solution, from_the_start(mdp, solution.values)
 
 
-class Judge:
+class PolicyValues:
     """Evaluates each distinct policy once, exactly, in costs.
 
     A policy that may pay for ever costs +inf, and what cannot be computed is NaN.

@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxq.core.spelling import spelled
 
 
-class Seen(NamedTuple):
+@functools.singledispatch
+def assessor(learner: object) -> Any:
+    """What judges a learner's runs: the learner itself, unless one is registered for its type.
+
+    Its methods are all optional: `labels`, `observers`, `assess`, `assess_policies` and `review`.
+    """
+    return learner
+
+
+class Runs(NamedTuple):
     """The runs of one setting that have started. Each array of the dicts is [runs, ...].
 
     Attributes:

@@ -7,9 +7,9 @@ import functools
 import jax
 import numpy as np
 
-from jaxq.core.verdict import Seen
-from jaxq.qlearning.measures.estimator import Estimator, answers, exact_of
-from jaxq.qlearning.measures.exact import Exact
+from jaxq.judging.exact import Exact, answers, exact_of
+from jaxq.qlearning.learner import QLearner
+from jaxq.results.verdict import Runs
 
 BAD = 0.1  # an error or a policy's loss past this share
 _GROWN = 2  # times the error at the start
@@ -23,7 +23,7 @@ class Findings:
         shares, share: each run's largest error over the size of Q*, 0 if unknown; and their mean.
     """
 
-    def __init__(self, learner: Estimator, seen: Seen) -> None:
+    def __init__(self, learner: QLearner, seen: Runs) -> None:
         self.learner, self.kept, self.measures = learner, seen.kept, seen.measures
         self.diverged = seen.kept["diverged"]
         self.looked_at = np.flatnonzero(~self.diverged)[:_LOOKED_AT]

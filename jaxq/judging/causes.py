@@ -9,14 +9,15 @@ import numpy as np
 
 from jaxq.core.part import is_users
 from jaxq.core.spelling import spelled
-from jaxq.core.verdict import Seen, Verdict
-from jaxq.qlearning.measures import suspects
-from jaxq.qlearning.measures.estimator import Estimator
-from jaxq.qlearning.measures.exact import innermost
-from jaxq.qlearning.measures.findings import BAD, Findings, times
+from jaxq.judging import suspects
+from jaxq.judging.findings import BAD, Findings, times
+from jaxq.qlearning import outcomes
+from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.policies.novelty import Novelty
 from jaxq.qlearning.sources.environment import horizon
 from jaxq.qlearning.sources.rows import Rows
+from jaxq.qlearning.targets.base import innermost
+from jaxq.results.verdict import Runs, Verdict
 from jaxq.sa import Optax, RobbinsMonro, Watkins, Zap
 
 _FEW_VISITS = 100
@@ -35,17 +36,13 @@ class Cause(NamedTuple):
     chosen: bool = False
 
 
-class Inquiry:
-    """Each cause is a method that answers only if the facts bear it out. The first is given.
+class Causes:
+    """Each cause is a method that answers only if the facts bear it out. The first is given."""
 
-    Args:
-        shifted: whether the target follows the policy or has a ridge, which moves its limit.
-        separable: whether Zap's sparse form can take the target.
-    """
-
-    def __init__(self, learner: Estimator, seen: Seen, *, shifted: bool, separable: bool) -> None:
+    def __init__(self, learner: QLearner, seen: Runs) -> None:
         self.learner, self.seen, self.found = learner, seen, Findings(learner, seen)
-        self.shifted, self.separable = shifted, separable
+        self.shifted = learner.form.follows_policy or learner.form.ridge  # which move the limit
+        self.separable = outcomes.apply_to(learner.target)  # so Zap's sparse form can take it
         self.tabular = learner.q.traits(None).tabular
         self.sparse = bool(getattr(learner.rule, "sparse", False))
         self.blew_up = bool(self.found.diverged.any() or self.found.grown.any())
