@@ -17,9 +17,9 @@ from jaxq.engine import Interrupted, Record, Result, run
 from jaxq.mdps.model import MDP, on_host
 from jaxq.qlearning import Greedy, Linear, Oblivious, QFunction, Tabular, q_learning
 from jaxq.qlearning.sources.environment import Environment, FiniteEnvironment, Transition
-from jaxq.qlearning.targets.base import Step
+from jaxq.qlearning.step import Step
 from jaxq.sa import RobbinsMonro
-from jaxq.sa.learner import State
+from jaxq.sa.state import State
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -102,7 +102,7 @@ def check_convex(mdp: MDP, q: object, policy: object) -> None:
         )
 
 
-class _Tally(Greedy):
+class _Tally(Greedy, trusted=True):
     """Counts each outcome of the model, [S·A·K]: all that the program needs of the samples."""
 
     outcomes: int = static(default=0)
@@ -120,7 +120,7 @@ class _Tally(Greedy):
 
 
 def _counts(state: State) -> jax.Array:
-    return state.chain.memory
+    return state.memory["target"]
 
 
 class _Program:

@@ -12,8 +12,8 @@ import jaxq
 from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.reader import Reader
 from jaxq.qlearning.sources.environment import Transition
-from jaxq.qlearning.targets.base import Step
-from jaxq.sa.rules.base import Sample
+from jaxq.qlearning.step import Step
+from jaxq.sa.sample import Sample
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "reference.md"
 OPENING = """# Reference

@@ -16,10 +16,11 @@ BELOW = {
     "tables": set(),
     "mdps": {"tables"},
     "sa": set(),
-    "engine": {"results"},
+    "migrations": {"sa", "qlearning"},
+    "engine": {"results", "migrations"},
     "logs": {"tables", "mdps"},
     "qlearning": {"tables", "mdps", "logs", "sa"},
-    "experience": {"tables", "mdps", "logs", "sa", "qlearning", "engine", "results"},
+    "experience": {"tables", "mdps", "logs", "sa", "qlearning", "migrations", "engine", "results"},
     "judging": {"mdps", "sa", "qlearning", "results"},
     "theory": {"mdps", "sa", "qlearning", "judging", "engine", "results"},
 }

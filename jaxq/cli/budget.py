@@ -41,7 +41,7 @@ def budget(learner: QLearner) -> Budget:
 
 def step_seconds(learner: QLearner) -> float:
     """Roughly, from the entries that a step sweeps. A large matrix would else take days."""
-    d, rule, form = learner.q.dimension, learner.rule, learner.form
+    d, rule, needs = learner.q.dimension, learner.rule, learner.needs
     if _room(learner):
         return 2.5e-7
     plain = isinstance(rule, Watkins | RobbinsMonro | Speedy | GQ)
@@ -50,14 +50,14 @@ def step_seconds(learner: QLearner) -> float:
         entries = d * d
     elif learner.q.traits(None).tabular and (plain or clocked):
         # An offset, a trace and a ridge each touch the whole table.
-        entries = d * (learner.target.objective != "total" or form.keep or form.ridge)
+        entries = d * (learner.target.objective != "total" or needs.keep or needs.ridge)
     else:
         entries = 10 * d
     return 3e-8 + 3e-10 * entries
 
 
 def _room(learner: QLearner) -> int:
-    return (isinstance(learner.rule, Zap) and learner.rule.room) or 0
+    return getattr(getattr(learner.rule, "form", None), "room", 0)
 
 
 def _round(steps: float) -> int:

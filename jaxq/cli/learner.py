@@ -55,17 +55,12 @@ class Learners:
         options, policy = self.options, chosen_policy(self.options, epsilon)
         parts = {"q": self.q, "policy": policy, "average_from": options.average_from}
         learner = make_learner(name, self.mdp, **parts)
-        rule, step_size = learner.rule, chosen_step_size(options)
-        if isinstance(rule, ZapZero) and self.mdp.episodic:
-            # Pairs far from the start are rarely visited, and undamped the centred form drifts.
-            rule = ZapZero(step_size, regularization=0.02)
-        elif step_size:
-            rule = type(rule)(step_size=step_size)  # type: ignore[call-arg]
-        else:
+        if (step_size := chosen_step_size(options)) is None:
             return learner
-        tuned = make_learner(name, self.mdp, rule=rule, **parts)
-        # With no step size given, that damping matters only to a checkpoint of the first release.
-        return tuned if step_size else learner._replace(former={"rule": tuned.rule})
+        # Pairs far from the start are rarely visited, and undamped the centred form drifts.
+        is_damped = isinstance(learner.rule, ZapZero) and self.mdp.episodic
+        settings = {"step_size": step_size} | ({"regularization": 0.02} if is_damped else {})
+        return make_learner(name, self.mdp, rule=type(learner.rule)(**settings), **parts)
 
     def notes(self) -> list[str]:
         limit = self.mdp.time_limit

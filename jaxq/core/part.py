@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Set
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import jax
 
@@ -28,13 +28,19 @@ class Kind(NamedTuple):
 
 
 class Part(Node):
-    """The base of the five classes that a user may subclass."""
+    """The base of the five classes that a user may subclass.
+
+    A class that is declared with `trusted=True` is known to be sound and to read no global, so
+    the checks that cost time are skipped for it. A subclass does not inherit that.
+    """
 
     _kind: ClassVar[Kind]
+    trusted: ClassVar[bool]
     claims: ClassVar[Set[str]] = frozenset()
 
-    def __init_subclass__(cls, kind: Kind | None = None) -> None:
+    def __init_subclass__(cls, kind: Kind | None = None, trusted: bool = False) -> None:
         super().__init_subclass__()
+        cls.trusted = trusted
         if kind is not None:
             cls._kind = kind
             return
@@ -52,25 +58,14 @@ class Part(Node):
                 f"but holds {sorted(unknown)}."
             )
 
-    def with_former_defaults(self) -> Self:
-        """Before `bind`, the part that will take the first release's defaults, for a checkpoint.
 
-        Once bound it must have that release's fields and state, so a newer field must be None.
-        """
-        held = {name: x for name, x in vars(self).items() if isinstance(x, Part)}
-        former = {name: x.with_former_defaults() for name, x in held.items()}
-        return (
-            self if all(former[name] is x for name, x in held.items()) else self._replace(**former)
-        )
-
-
-def missing(part: Part, signature: str) -> TypeError:
+def missing(part: object, signature: str) -> TypeError:
     return TypeError(f"{type(part).__name__} must define {signature}.")
 
 
-def is_users(*parts: Part) -> bool:
-    """Whether any of these parts is a user's own, or holds one. Only those need to be tried."""
-    found = False
+def is_trusted(*parts: Part) -> bool:
+    """Whether these parts are all declared to be, and so are any that they hold."""
+    trusted = True
     for part in parts:
         name, held = type(part).__name__, {field.name for field in fields(part)}
         if lost := sorted(set(vars(part)) - held):
@@ -79,21 +74,17 @@ def is_users(*parts: Part) -> bool:
                 f"in `{lost[0]}: float`."
             )
         inner = [value for value in vars(part).values() if isinstance(value, Part)]
-        found |= is_users(*inner) or not type(part).__module__.startswith("jaxq.")
-    return found
+        trusted &= is_trusted(*inner) and part.trusted
+    return trusted
 
 
-def check_shape(part: Part, what: str, value: Tree, shape: tuple[int, ...]) -> None:
+def check_shape(part: object, what: str, value: Tree, shape: tuple[int, ...]) -> None:
     """Refuse by name a part's result that is not an array of this shape."""
-    import chex  # slow to load, and needed only for a user's own part
-
-    is_array = hasattr(value, "shape") or isinstance(value, int | float)
-    with contextlib.suppress(AssertionError):
-        if is_array:
-            return chex.assert_shape(value, shape)
-    found = f"shape {list(getattr(value, 'shape', ()))}" if is_array else type(value).__name__
-    wanted = f"an array of shape {list(shape)}" if shape else "one number"
-    raise ValueError(f"{type(part).__name__}.{what} must be {wanted}, but is of {found}.")
+    found = getattr(value, "shape", () if isinstance(value, int | float) else None)
+    if found != shape:
+        found = type(value).__name__ if found is None else f"shape {list(found)}"
+        wanted = f"an array of shape {list(shape)}" if shape else "one number"
+        raise ValueError(f"{type(part).__name__}.{what} must be {wanted}, but is of {found}.")
 
 
 @contextlib.contextmanager

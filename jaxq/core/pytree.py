@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
+import pickle
 import re
 from collections.abc import Callable, Hashable, Iterable
 from types import ModuleType
@@ -59,14 +60,26 @@ class Node:
 
     def _replace(self, **changes: object) -> Self:
         """Copy the node with some fields changed, without the constructor's checks."""
-        node = object.__new__(type(self))
-        vars(node).update({each.name: getattr(self, each.name) for each in fields(self)} | changes)
+        node, held = (
+            object.__new__(type(self)),
+            {x.name: getattr(self, x.name) for x in fields(self)},
+        )
+        if unknown := changes.keys() - held.keys():
+            raise TypeError(
+                f"{type(self).__name__} has no field {min(unknown)!r}. It has {', '.join(held)}."
+            )
+        vars(node).update(held | changes)
         return node
 
     def __repr__(self) -> str:
         shown = [(field.name, getattr(self, field.name)) for field in fields(self) if field.repr]
         body = ", ".join(f"{name}={_brief(value)}" for name, value in shown if value is not None)
         return f"{type(self).__name__}({body})"
+
+
+def derived(*, is_static: bool = False, **options: Any) -> Any:
+    """Declare a field that follows from the others, so that no repr or stored digest has it."""
+    return dataclasses.field(repr=False, metadata={"static": is_static}, **options)
 
 
 def fields(node: Node | type[Node]) -> tuple[dataclasses.Field[object], ...]:
@@ -122,6 +135,15 @@ def is_traced(*trees: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def differ(one: Tree, other: Tree) -> bool:
+    """Whether two pytrees may differ, in structure or in any number."""
+    (first, form), (second, other_form) = jax.tree.flatten(one), jax.tree.flatten(other)
+    if len({form, other_form}) > 1:
+        return True
+    pairs = [(x, y) for x, y in zip(first, second, strict=True) if x is not y]
+    return is_traced(pairs) or not all(np.array_equal(x, y) for x, y in pairs)
+
+
 def is_tracing() -> bool:
     """Whether this call is inside `jit`, `scan` or their like."""
     return is_traced(jax.device_put(0))
@@ -151,6 +173,10 @@ def namespace(*trees: Tree) -> ModuleType:
     return jax.numpy if is_traced(arrays) or (arrays and is_tracing()) else np
 
 
+def _unpickled(data: bytes) -> Function:
+    return Function(pickle.loads(data))
+
+
 class Function(Node):
     """A user's function as a pytree without leaves.
 
@@ -164,6 +190,15 @@ class Function(Node):
         chosen = jax.config.values["jax_default_matmul_precision"]
         with jax.default_matmul_precision(chosen or "highest"):
             return self.function(*args)
+
+    def __reduce__(self) -> tuple[Callable[[bytes], Function], tuple[bytes]]:
+        """Plain pickle refuses a lambda, a closure, and most of JAX's own functions."""
+        import cloudpickle
+
+        return _unpickled, (cloudpickle.dumps(self.function),)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
 
     def __repr__(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)

@@ -37,17 +37,23 @@ def threefry(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[Any, Any]:
 _traced_once = jax.jit(threefry)  # tracing its 120 operations anew would slow each call of `run`
 
 
-def words(key: jax.Array, stream: int) -> tuple[jax.Array, jax.Array]:
+def words(key: jax.Array, stream: ArrayLike) -> tuple[jax.Array, jax.Array]:
     """Two independent `uint32` words. Each `stream` of a key gives another two."""
     data = jax.random.key_data(key)
     if data.shape != (2,):
         data = jax.random.bits(key, (2,), jnp.uint32)
-    return _traced_once((data[0], data[1]), (np.uint32(0), np.uint32(stream)))
+    counter = np.uint32(stream) if isinstance(stream, int) else stream
+    return _traced_once((data[0], data[1]), (np.uint32(0), counter))
 
 
-def subkey(key: jax.Array, stream: int) -> jax.Array:
+def subkey(key: jax.Array, stream: ArrayLike) -> jax.Array:
     """A key for a user's function: `fold_in(key, stream)`, by the faster Threefry."""
     return jax.random.wrap_key_data(jnp.stack(words(key, stream)), impl="threefry2x32")
+
+
+def subkeys(key: jax.Array, count: int) -> jax.Array:
+    """Those of the first `count` streams."""
+    return jax.vmap(subkey, (None, 0))(key, jnp.arange(count, dtype=jnp.uint32))
 
 
 def uniform(word: jax.Array) -> jax.Array:

@@ -14,10 +14,12 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxq.core import checks
+from jaxq.core.digests import digest
 from jaxq.core.keywords import suggesting
+from jaxq.core.options import usual_options
 from jaxq.core.pytree import is_traced, is_tracing
 from jaxq.core.warn import warn
-from jaxq.engine import identity, protocol, streams
+from jaxq.engine import protocol, streams
 from jaxq.engine.batches.checkpoint import Checkpoint, as_begun, claim
 from jaxq.engine.batches.driver import drive
 from jaxq.engine.batches.family import Grid, Values, families
@@ -76,7 +78,8 @@ def run(
     Args:
         learner: from `q_learning` or `root_finding`, or any object with `init(key)` and
             `step(state, key) -> (state, info)`.
-        steps: the length of each run, up to 2³¹ − 1.
+        steps: the length of each run, up to 2³¹ − 1. In Q-learning it counts transitions. A learner
+            that takes several at a time stops, and records, after the last whole batch that fits.
         episodes: stop each run after this many episodes, and keep their totals in
             `episode_returns`. `steps` is then a limit, by default 10,000 for each episode and at
             least 10⁷.
@@ -112,6 +115,7 @@ def run(
     )
 
 
+@usual_options()
 def sweep(
     make_learner: Callable[..., Algorithm],
     grid: Mapping[str, Values],
@@ -154,6 +158,10 @@ def sweep(
     if checkpoint is not None:
         built = built.replaced(as_begun(Path(checkpoint).expanduser(), built.learners))
     steps, runs = checks.count("steps", steps), checks.count("runs", runs)
+    if steps < (stride := max(map(protocol.stride, built.learners))):
+        raise ValueError(
+            f"This learner takes {stride:,} transitions at a time, so steps must be at least that."
+        )
     if engine is not None and engine not in get_args(Engine):
         raise ValueError(f"engine must be 'native', 'xla', or None for the faster, not {engine!r}.")
     seed, record = streams.check_seed(seed), as_record(record)
@@ -197,6 +205,7 @@ def sweep(
         return array.reshape(*built.shape, runs, *array.shape[1:])
 
     first = assessor(built.learners[0])
+    labels = first.labels() if hasattr(first, "labels") else {"learner": type(first).__name__}
     result = Result(
         settings={name: _as_array(values) for name, values in built.axes.items()},
         steps=steps,
@@ -205,7 +214,7 @@ def sweep(
         final={name: shaped(array) for name, array in output.final.items()},
         records={name: shaped(array) for name, array in output.records.items()},
         record_steps=times,
-        labels=first.labels() if hasattr(first, "labels") else {"learner": type(first).__name__},
+        labels=labels | ({"stride": stride} if stride > 1 else {}),
         versions=archive.library_versions(),
         seconds=seconds,
         learners=built.learners,
@@ -242,6 +251,6 @@ def _describe(grid: Grid, programs: list[Program], runs: int, seed: int) -> dict
         "grid": [[name, len(values)] for name, values in grid.axes.items()],
         "record": sorted(programs[0].observed),
         "x64": bool(jax.config.values["jax_enable_x64"]),
-        "values": identity.of_values(grid.learners),
+        "values": digest(grid.learners),
         "behaviour": [program.behaviour() for program in programs],
     }

@@ -5,9 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import hashlib
-import inspect
 import re
-import sys
 import types
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
@@ -16,18 +14,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-from jaxq.core.pytree import Function, Node, fields, is_structure
+from jaxq.core.digests import PLAIN, is_array, numbers_of
+from jaxq.core.pytree import Function
 from jaxq.core.types import Tree
-from jaxq.engine.protocol import is_key
 
-PLAIN = (bool, int, str, bytes, type(None))
 _DEEPEST = 12
-
-
-def is_array(leaf: object) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSUM"
-    return isinstance(leaf, jax.Array | float | complex)
 
 
 def flatten(tree: Tree) -> tuple[list[str], list[Tree], jax.tree_util.PyTreeDef]:
@@ -43,7 +34,7 @@ def same(a: object, b: object, depth: int = 0) -> bool:
     if type(a) is not type(b) or depth > _DEEPEST:
         return False
     if is_array(a):
-        return bool(np.array_equal(_numbers(a), _numbers(b)))
+        return bool(np.array_equal(numbers_of(a), numbers_of(b)))
     if isinstance(a, (*PLAIN, types.CodeType)):
         return a == b
     first, second = _parts(a), _parts(b)
@@ -69,63 +60,6 @@ def _parts(value: object) -> list[object] | None:
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     return None
-
-
-def _numbers(value: object) -> np.ndarray:
-    if isinstance(value, jax.Array) and is_key(value):
-        value = jax.random.key_data(value)
-    return np.asarray(value)
-
-
-def of_values(tree: Tree) -> str:
-    """A digest of a pytree's numbers, which lasts across versions and machines.
-
-    Of jaxq's own names it takes only the public: exported classes, and their arguments.
-    """
-    if not isinstance(tree, Node):
-        digested = jax.tree.map(
-            lambda x: of_values(x) if isinstance(x, Node) else x,
-            tree,
-            is_leaf=lambda x: isinstance(x, Node),
-        )
-        return of_names_and_values(digested)
-    kind = type(tree)
-    is_public = kind.__name__ in sys.modules["jaxq"].__all__ or kind.__module__[:5] != "jaxq."
-    arguments = inspect.signature(kind).parameters if is_public else ()
-    entries = [
-        f"{field.name if field.name in arguments else ''}={of_values(value)}"
-        for field in fields(tree)
-        if (value := getattr(tree, field.name)) is not None
-        and (isinstance(value, PLAIN) or not is_structure(field))
-    ]
-    return hashlib.sha256(repr([kind.__name__ * is_public, *sorted(entries)]).encode()).hexdigest()
-
-
-def of_names_and_values(tree: Tree) -> str:
-    """A digest with the name of every class and field, as checkpoints of formats 1 and 2 hold."""
-    digest = hashlib.sha256()
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        digest.update(jax.tree_util.keystr(path).encode())
-        if is_array(leaf):
-            # In float32, since the last bits of a computed float64 depend on the machine.
-            numbers = _numbers(leaf)
-            with np.errstate(over="ignore"):
-                numbers = numbers.astype(np.float32) if numbers.dtype.kind == "f" else numbers
-            digest.update(f"{numbers.shape}".encode() + numbers.tobytes())
-        else:
-            digest.update(repr(leaf if isinstance(leaf, PLAIN) else type(leaf).__name__).encode())
-    digest.update(repr(_classes(jax.tree.structure(tree))).encode())
-    return digest.hexdigest()
-
-
-def _classes(structure: jax.tree_util.PyTreeDef) -> list[object]:
-    data = structure.node_data()
-    if data is None or data[0] is type(None):
-        return []
-    fixed = data[1] if isinstance(data[1], tuple) else ()
-    plain = [value for value in fixed if isinstance(value, PLAIN) and value is not None]
-    name = getattr(data[0], "released_name", data[0].__name__)
-    return [name, *plain, *filter(None, map(_classes, structure.children()))]
 
 
 def kind_of(atom: Var | Literal) -> jax.ShapeDtypeStruct:
@@ -154,7 +88,7 @@ def of_structure(jaxpr: Jaxpr) -> Hashable:
 
 def _parameter(value: object) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        constants = tuple(_numbers(x).tobytes() for x in getattr(value, "consts", ()))
+        constants = tuple(numbers_of(x).tobytes() for x in getattr(value, "consts", ()))
         return of_structure(value.jaxpr if isinstance(value, ClosedJaxpr) else value), constants
     if isinstance(value, tuple | list):
         return tuple(map(_parameter, value))
@@ -184,7 +118,7 @@ def of_behaviour(functions: Iterable[tuple[Jaxpr, Sequence[object]]]) -> str:
         pure = [each for each in callbacks(jaxpr) if not each.effects]
         held = [x for equation in pure for x in _held(equation.params["callback"])]
         for constant in (*constants[: len(jaxpr.constvars)], *_constants(jaxpr), *held):
-            digest.update(_numbers(constant).tobytes())
+            digest.update(numbers_of(constant).tobytes())
     return digest.hexdigest()
 
 

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 import jax
 import numpy as np
 
+from jaxq.core.options import usual_options
 from jaxq.core.types import Tree
 from jaxq.core.warn import warn
 from jaxq.engine import protocol
@@ -19,23 +20,23 @@ from jaxq.engine.loops.stage import Kind, Stage
 from jaxq.engine.native import NativeLoop, Unsupported, block_of, suits_xla
 from jaxq.engine.native.host import side_by_side
 
-Mail = dict[str, jax.Array]
-Change = Callable[[Tree, Mail], tuple[Tree, Mail]]
+Buffers = dict[str, jax.Array]
+Change = Callable[[Tree, Buffers], tuple[Tree, Buffers]]
 
 
 class InPlace:
-    """`functions` each map (state, mail) to the next.
+    """`functions` each map (state, buffers) to the next.
 
     Attributes:
-        mail: short flat arrays of numbers, which the caller may read and write between calls.
+        buffers: short flat arrays of numbers, which the caller may read and write between calls.
         calls: for each function, what applies it once.
         engine: "native" or "xla".
     """
 
     def __init__(
-        self, functions: Mapping[str, Change], state: Tree, mail: dict[str, np.ndarray]
+        self, functions: Mapping[str, Change], state: Tree, buffers: dict[str, np.ndarray]
     ) -> None:
-        whole = {"mail": mail, "state": state}
+        whole = {"buffers": buffers, "state": state}
         kinds = jax.tree.map(lambda x: Kind(x.shape, x.dtype), whole)
         arrays = {name: np.array(x) for name, x in protocol.named_arrays(whole).items()}
         self._names, stored = list(arrays), [Kind(x.shape, x.dtype) for x in arrays.values()]
@@ -56,9 +57,9 @@ class InPlace:
         except Exception as error:  # a newer JAX may write a primitive in a form no rule expects
             if not isinstance(error, Unsupported):
                 warn(f"The native engine failed to compile this step ({error!r}), so XLA runs it.")
-            views, calls, self._read = _by_xla(flat, list(arrays.values()), len(mail))
+            views, calls, self._read = _by_xla(flat, list(arrays.values()), len(buffers))
             self.engine = "xla"
-        self.mail = dict(zip(sorted(mail), views, strict=False))
+        self.buffers = dict(zip(sorted(buffers), views, strict=False))
         self.calls = dict(zip(functions, calls, strict=True))
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -69,8 +70,8 @@ class InPlace:
 
 def _flat(function: Change, kinds: Tree, arrays: list[jax.Array]) -> list[jax.Array]:
     whole = protocol.from_arrays(kinds, arrays)
-    state, mail = function(whole["state"], whole["mail"])
-    after = protocol.named_arrays({"mail": mail, "state": state}).values()
+    state, buffers = function(whole["state"], whole["buffers"])
+    after = protocol.named_arrays({"buffers": buffers, "state": state}).values()
     return [jax.numpy.asarray(new, old.dtype) for new, old in zip(after, arrays, strict=True)]
 
 
@@ -78,17 +79,18 @@ def _by_xla(
     functions: list[functools.partial[list[jax.Array]]], arrays: list[np.ndarray], count: int
 ) -> tuple[list[np.ndarray], list[Callable[[], None]], Callable[[], list[Tree]]]:
     """The first `count` arrays stay on the host."""
-    mail, state = arrays[:count], list(map(jax.numpy.array, arrays[count:]))
+    buffers, state = arrays[:count], list(map(jax.numpy.array, arrays[count:]))
 
     def compiled(function: Callable[[list[jax.Array]], list[jax.Array]]) -> Callable[[], None]:
-        jitted = jax.jit(lambda mail, state: function([*mail, *state]), donate_argnums=1)
+        jitted = jax.jit(lambda buffers, state: function([*buffers, *state]), donate_argnums=1)
 
         def call() -> None:
-            after = jitted([x.copy() for x in mail], state)
+            with usual_options():
+                after = jitted([x.copy() for x in buffers], state)
             state[:] = after[count:]
-            for old, new in zip(mail, after, strict=False):
+            for old, new in zip(buffers, after, strict=False):
                 old[...] = new
 
         return call
 
-    return mail, list(map(compiled, functions)), lambda: [*mail, *state]
+    return buffers, list(map(compiled, functions)), lambda: [*buffers, *state]

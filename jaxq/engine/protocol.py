@@ -1,7 +1,7 @@
 """What the engine asks of an algorithm. Only `init` and `step` are required.
 
 The optional methods, which `jaxq.sa.learner.Learner` documents, are those of `Clocked`, and
-`report`, `faults`, `observers`, `assess` and `labels`. One that counts episodes has
+`report` and `faults`; `jaxq.results.verdict.assessor` lists the rest. One that counts episodes has
 `for_episodes` and `episodes_done`.
 """
 
@@ -22,6 +22,8 @@ class Algorithm(Protocol):
 
 
 class Clocked(Algorithm, Protocol):
+    @property
+    def stride(self) -> int: ...
     def at_step(self, state: Tree, steps: jax.Array | None, /) -> Tree: ...
     def check_precision(self) -> None: ...
     def for_stepping(self) -> Self: ...
@@ -49,6 +51,11 @@ def check(learner: Algorithm, what: str) -> None:
 def has_clock(learner: Algorithm) -> TypeGuard[Clocked]:
     """Whether the learner has the optional methods, and `step` is ours, which counts steps."""
     return getattr(type(learner), "step", None) is getattr(type(learner), "split_step", False)
+
+
+def stride(learner: Algorithm) -> int:
+    """How many of a run's steps one call of `step` takes."""
+    return learner.stride if has_clock(learner) else 1
 
 
 def for_episodes(learner: Any, episodes: int) -> Algorithm:

@@ -11,20 +11,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.core import checks, randomness
+from jaxq.core.options import usual_options
 from jaxq.core.types import Tree
 from jaxq.engine import protocol, streams
 from jaxq.engine.record import Record, as_record
 
-Seen = dict[str, Array]
+Recorded = dict[str, Array]
 
 
+@usual_options()
 def simulate(
     learner: protocol.Algorithm,
     key: Array,
     *,
     steps: int,
     record: Record | str | Sequence[str] | None = None,
-) -> tuple[Tree, Seen]:
+) -> tuple[Tree, Recorded]:
     """One run of `steps` steps, as a pure function for your own `jit`, `vmap` and `grad`.
 
     It is a `lax.scan` of `learner.step`, so XLA compiles it. For many steps on a CPU, `run` is much
@@ -48,18 +50,21 @@ def simulate(
     origin = randomness.words(_checked_key(key), 0)
     times = np.zeros(0, int) if record is None else record.times(steps)
     observers = {} if record is None else record._observers(learner)
-    stride = math.gcd(steps, int(np.gcd.reduce(times)))
+    # From here on they count calls of `step`, of which several times may share one.
+    steps, times = steps // protocol.stride(learner), times // protocol.stride(learner)
+    times, shared = np.unique(times, return_inverse=True)
+    stride = math.gcd(steps, int(np.gcd.reduce(times))) or 1
 
     def step(carry: tuple[Tree, Array], _: None) -> tuple[tuple[Tree, Array], None]:
         state, done = carry
         key = streams.key_at(origin, 0, done + 1)
         return (protocol.next_state(learner, state, key), done + 1), None
 
-    def noted(seen: Seen, row: Array, state: Tree) -> Seen:
+    def noted(seen: Recorded, row: Array, state: Tree) -> Recorded:
         now = protocol.observe(learner, observers, state)
         return {name: rows.at[row].set(now[name]) for name, rows in seen.items()}
 
-    def stretch(carry: tuple[Tree, Array, Array, Seen], _: None) -> tuple[Tree, None]:
+    def stretch(carry: tuple[Tree, Array, Array, Recorded], _: None) -> tuple[Tree, None]:
         """As many steps as can pass with no record, and then a record if one is due."""
         state, done, row, seen = carry
         (state, done), _ = lax.scan(step, (state, done), length=stride)
@@ -72,7 +77,9 @@ def simulate(
     seen = {name: jnp.broadcast_to(x, (len(times), *x.shape)) for name, x in first.items()}
     carry = state, jnp.int32(0), jnp.int32(0 in times[:1]), seen
     (state, _, _, seen), _ = lax.scan(stretch, carry, length=steps // stride)
-    return state, seen
+    return state, {
+        name: rows[shared] if len(shared) > len(times) else rows for name, rows in seen.items()
+    }
 
 
 def _checked_key(key: Array) -> Array:

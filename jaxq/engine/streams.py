@@ -43,7 +43,7 @@ def replay_keys(*, steps: int, run: int = 0, seed: int = 0) -> tuple[jax.Array, 
     """The random keys that `jaxq.run` gives to one run: one for `init`, and one for each step.
 
     Calling `learner.step` with them in turn repeats that run, up to rounding, and lets you see
-    every transition.
+    every transition. With several actors, `steps` here counts those calls.
     """
     start, run = origin(check_seed(seed)), checks.count("run", run, 0)
     counts = jnp.arange(checks.count("steps", steps, 0) + 1)

@@ -15,12 +15,13 @@ import numpy as np
 
 from jaxq.core import checks
 from jaxq.core.keywords import suggesting
+from jaxq.core.options import usual_options
 from jaxq.core.types import Floats, Tree
 from jaxq.core.warn import warn
 from jaxq.engine import protocol, streams
 from jaxq.engine.batches.driver import progress_bar
-from jaxq.experience import defaults, outside, stored
-from jaxq.experience.spaces import MASK, Observations, Seen, discrete_actions, mask_in
+from jaxq.experience import defaults, reported, stored
+from jaxq.experience.spaces import MASK, Encoded, Observations, discrete_actions, mask_in
 from jaxq.mdps.environments.reading import make
 from jaxq.qlearning import Policy, QFunction, Target
 from jaxq.sa import Rule
@@ -86,6 +87,7 @@ class Agent:
             defaults.design(observations, actions, discount, given), streams.check_seed(seed)
         )
 
+    @usual_options()
     def _set_up(
         self, design: defaults.Design, seed: int, saved: stored.Saved | None = None
     ) -> None:
@@ -93,7 +95,7 @@ class Agent:
         state = protocol.first_state(self._learner, streams.key_at(streams.origin(seed), 0, 0))
         saved = saved or stored.Saved(protocol.named_arrays(state), 0, [], {})
         self._masks, self._due = saved.masks, 0  # the step at which to call `_prepare`
-        self._start(stored.as_state(state, saved.arrays), saved.draws)
+        self._start(stored.as_state(state, saved.arrays, saved.version), saved.draws)
         self.steps, self.returns = int(saved.arrays["steps"]), saved.returns
         learner, self.discount = self._learner, design.discount
         self.q, self.policy, self.target, self.rule = (
@@ -104,17 +106,17 @@ class Agent:
         )
         self._encode, self._actions = design.observations.encoder(), design.actions
         self._all, self._is_discrete = b"\1" * len(design.actions), design.observations.whole
-        self._last: Seen | None = None  # x′ of the last step, if its episode goes on
+        self._last: Encoded | None = None  # x′ of the last step, if its episode goes on
         self._ready: int | None = None  # the action that was drawn for it
         self._total, self._is_seeded = 0.0, False
 
     def _start(self, state: Tree, draws: int) -> None:
         self._kinds = jax.eval_shape(lambda x: x, state)
-        self._machine = machine = outside.compiled(self._learner, state, self._seed, draws)
-        numbers = machine.mail["numbers"]
+        self._machine = machine = reported.compiled(self._learner, state, self._seed, draws)
+        numbers = machine.buffers["numbers"]
         self._write = struct.Struct(f"{len(numbers)}{numbers.dtype.char}").pack_into
-        self._numbers, self._allowed = numbers.data, machine.mail["masks"].data
-        self._answer = machine.mail["answer"].data
+        self._numbers, self._allowed = numbers.data, machine.buffers["masks"].data
+        self._answer = machine.buffers["answer"].data
         self._learn, self._act = machine.calls["learn"], machine.calls["act"]
 
     def __repr__(self) -> str:
@@ -126,6 +128,7 @@ class Agent:
         """A copy of the learned parameters θ, [d]."""
         return np.asarray(self._state().theta)
 
+    @usual_options()
     def _state(self) -> Tree:
         return stored.as_state(self._kinds, self._machine.arrays())
 
@@ -148,7 +151,7 @@ class Agent:
     def q_values(self, observation: Tree) -> Floats:
         """Each action's Q at an observation, [A], in costs (minus rewards); +inf where masked."""
         self._choose(x := self._encode(observation), False)
-        return np.where([*self._masks.get(x, self._all)], self._machine.mail["values"], np.inf)
+        return np.where([*self._masks.get(x, self._all)], self._machine.buffers["values"], np.inf)
 
     def learn(
         self,
@@ -229,7 +232,7 @@ class Agent:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.npz` file of plain arrays and text, with no pickle."""
-        draws = int(self._machine.mail["draws"][0])
+        draws = int(self._machine.buffers["draws"][0])
         saved = self._machine.arrays(), draws, self.returns, self._masks
         stored.write(Path(path).expanduser(), self._design, self._seed, stored.Saved(*saved))
 
@@ -292,7 +295,7 @@ class Agent:
         yield
 
     def _step(
-        self, x: Seen, action: int, reward: float, y: Seen, ends: bool, cut: bool, mask: Tree
+        self, x: Encoded, action: int, reward: float, y: Encoded, ends: bool, cut: bool, mask: Tree
     ) -> int:
         """Learn, and give the next action."""
         if type(reward) is not float:
@@ -318,27 +321,28 @@ class Agent:
         self._ready = answer = self._answer[0]
         return answer
 
+    @usual_options()
     def _prepare(self, reward: float) -> None:
         """What is only seldom needed before a step."""
         if self.steps >= checks.MAX_STEPS:
             raise RuntimeError(f"An agent takes at most {checks.MAX_STEPS:,} steps.")
-        draws = int(self._machine.mail["draws"][0])
+        draws = int(self._machine.buffers["draws"][0])
         if not self.steps and (start := self._design.optimistic_start(reward)):
             fresh = self._learner._replace(theta0=np.full(self._learner.q.dimension, start))
             self._start(protocol.first_state(fresh, jax.random.key(0)), draws)
-        if not self._machine.mail["spare"][0]:
+        if not self._machine.buffers["spare"][0]:
             state = self._state()
             self._start(state._replace(rule=state.rule.enlarged()), draws)
-        self._due = min(self.steps + int(self._machine.mail["spare"][0]), checks.MAX_STEPS)
+        self._due = min(self.steps + int(self._machine.buffers["spare"][0]), checks.MAX_STEPS)
 
-    def _choose(self, x: Seen, explore: bool) -> int:
+    def _choose(self, x: Encoded, explore: bool) -> int:
         if self._masks:
             self._allowed[:] = 2 * self._masks.get(x, self._all)
         self._write(self._numbers, 0, 1 if explore else 0, 0, 0, 0, *x, *x)
         self._act()
         return self._answer[0]
 
-    def _mask(self, x: Seen, given: Tree) -> bytes:
+    def _mask(self, x: Encoded, given: Tree) -> bytes:
         """The mask at x, as a byte for each action. Measurements keep only their last two."""
         masks = self._masks
         if given is None:

@@ -7,8 +7,9 @@ from typing import Any
 
 from jaxq.core import checks
 from jaxq.core.types import Tree
-from jaxq.experience.outside import Outside
+from jaxq.experience.reported import Reported
 from jaxq.experience.spaces import Observations, discrete_actions
+from jaxq.migrations import with_flat_optax
 from jaxq.qlearning import (
     EpsilonGreedy,
     Greedy,
@@ -16,9 +17,9 @@ from jaxq.qlearning import (
     Tabular,
     Target,
     TileCoding,
-    outcomes,
     q_learning,
 )
+from jaxq.qlearning.directions.outcomes import is_separable
 from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.sources.environment import horizon
 from jaxq.sa import PowerLaw, RobbinsMonro, Watkins, Zap
@@ -36,6 +37,7 @@ class Design:
     Attributes:
         parts: `q`, `policy`, `target` and `rule`, where None is the default of `q_learning`.
         optimistic: whether tiles start as if a first reward above 0 went on for ever.
+        flat: whether an optimiser sees a network as one array, as in an older file.
     """
 
     observations: Observations
@@ -43,17 +45,18 @@ class Design:
     discount: float
     parts: dict[str, Tree]
     optimistic: bool
+    flat: bool = False
 
     def learner(self) -> QLearner:
-        source = Outside(self.discount, len(self.actions), False, True, self.observations)
+        source = Reported(self.discount, len(self.actions), False, True, self.observations)
         learner = q_learning(source, **self.parts)
-        if learner.form.draws & {"second", "successor"}:
+        if learner.needs.draws & {"second", "successor"}:
             raise ValueError(
                 f"{type(learner.target).__name__} needs a move besides the one that happened, "
                 "such as a second draw of the next state, and an environment cannot be asked for "
                 "that. Use another target."
             )
-        return learner
+        return with_flat_optax(learner) if self.flat else learner
 
     def optimistic_start(self, reward: float) -> float:
         """The number with which to fill θ₀."""
@@ -83,7 +86,7 @@ def design(space: Observations, actions: range, discount: float, given: dict[str
     if isinstance(q, Tabular):
         target = given["target"] or Greedy()
         is_small = indexed and space.count * len(actions) <= _MOST_FOR_ZAP
-        counts = is_small and isinstance(target, Target) and outcomes.apply_to(target)
+        counts = is_small and isinstance(target, Target) and is_separable(target)
         parts["rule"] = Zap() if counts else for_tables()
         parts["policy"] = EpsilonGreedy(0.2)
     elif isinstance(q, TileCoding):

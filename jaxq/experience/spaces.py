@@ -13,7 +13,7 @@ from jaxq.core.types import Json, Tree
 
 MASK = "action_mask"
 _MOST_KNOWN = 2**18  # observations whose encoding is kept
-Seen = tuple[float, ...]
+Encoded = tuple[float, ...]
 Path = tuple[int | str, ...]
 
 
@@ -51,7 +51,7 @@ class Observations:
         """How many there are, if they are discrete."""
         return math.prod(int(b - a) + 1 for a, b in zip(self.low, self.high, strict=True))
 
-    def encoder(self) -> Callable[[Tree], Seen]:
+    def encoder(self) -> Callable[[Tree], Encoded]:
         """From an observation to its numbers, or its one index. It runs at every step."""
         paths, size, indexed = self.paths, len(self.low), self.indexed
         ends = zip(self.low, self.high, strict=True) if self.whole else ()
@@ -65,7 +65,7 @@ class Observations:
                 raise ValueError
             return np.concatenate([_at(observation, path) for path in paths], axis=None).tolist()
 
-        def encode(observation: Tree) -> Seen:
+        def encode(observation: Tree) -> Encoded:
             try:
                 found, index = numbers(observation), 0
                 if len(found) != size or not math.isfinite(sum(found)):
@@ -78,9 +78,9 @@ class Observations:
                 raise self._refusal(observation) from None
             return (index,) if indexed else tuple(found)
 
-        known: dict[Tree, Seen] = {}
+        known: dict[Tree, Encoded] = {}
 
-        def recall(observation: Tree) -> Seen:
+        def recall(observation: Tree) -> Encoded:
             try:
                 return known[observation]
             except KeyError:

@@ -10,18 +10,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxq import qlearning, sa
+from jaxq import migrations, qlearning, sa
+from jaxq.core import digests
 from jaxq.core.pytree import Function, Node
 from jaxq.core.types import Json, Tree
-from jaxq.engine import identity, protocol
+from jaxq.engine import protocol
 from jaxq.experience.defaults import Design
-from jaxq.experience.spaces import Observations, Seen
+from jaxq.experience.spaces import Encoded, Observations
 from jaxq.results import archive
 from jaxq.sa.rules.zap import Counts
 from jaxq.sa.schedules import Constant
 
 _PUBLIC = {name: getattr(module, name) for module in (qlearning, sa) for name in module.__all__}
-_MASKS = "chain.position.hidden"
+FORMAT = archive.NEWEST_FORMATS["agent"]
 
 
 class Saved(NamedTuple):
@@ -33,7 +34,8 @@ class Saved(NamedTuple):
     arrays: dict[str, Tree]
     draws: int
     returns: list[float]
-    masks: dict[Seen, bytes]
+    masks: dict[Encoded, bytes]
+    version: int | None = None  # of the file, if the arrays are named as in one
 
 
 def write(path: Path, design: Design, seed: int, saved: Saved) -> None:
@@ -42,17 +44,18 @@ def write(path: Path, design: Design, seed: int, saved: Saved) -> None:
         "actions": [design.actions.start, design.actions.stop],
         "discount": design.discount,
         "optimistic": design.optimistic,
+        "flat": design.flat,
         "parts": {role: _described(part) for role, part in design.parts.items()},
         "seed": seed,
         "draws": saved.draws,
         "versions": archive.library_versions(),
     }
-    arrays = archive.prefixed("state", saved.arrays) | {
+    arrays = archive.prefixed("state", migrations.stored(saved.arrays)) | {
         "returns": np.array(saved.returns, np.float64),
         "masked": np.array(list(saved.masks), np.float64),
         "masks": np.array([[*mask] for mask in saved.masks.values()], bool),
     }
-    archive.write(path, "agent", metadata, arrays)
+    archive.write(path, "agent", metadata, arrays, FORMAT)
 
 
 def read(path: Path, given: dict[str, Tree]) -> tuple[Design, int, Saved]:
@@ -65,11 +68,13 @@ def read(path: Path, given: dict[str, Tree]) -> tuple[Design, int, Saved]:
         states, flags = map(tuple, arrays["masked"].tolist()), map(bytes, arrays["masks"].tolist())
         masks = dict(zip(states, flags, strict=True))
         learned = archive.under("state", arrays), metadata["draws"], arrays["returns"].tolist()
-        saved = Saved(*learned, masks)
+        saved = Saved(*learned, masks, metadata["format"])
     if unknown := set(given) - set(described):
         raise TypeError(f"load takes {', '.join(described)}, and not {min(unknown)}.")
+    is_old = metadata["format"] < FORMAT
+    is_saved = migrations.is_part if is_old else lambda digest, part: digest == digests.digest(part)
     for role, known in described.items():
-        if role in given and identity.of_values(given[role]) != (known or {}).get("digest"):
+        if role in given and not is_saved((known or {}).get("digest"), given[role]):
             was = known["text"] if known else "the default"
             raise ValueError(f"{path} was saved with another {role}: {was}.")
         if known and role not in parts | given:
@@ -77,17 +82,22 @@ def read(path: Path, given: dict[str, Tree]) -> tuple[Design, int, Saved]:
                 f"{path} was saved with {role}={known['text']}, which holds code or data that the "
                 f"file cannot. Give it again: Agent.load(path, env, {role}=...)."
             )
-    design = Design(*facts, dict.fromkeys(described) | parts | given, metadata["optimistic"])
+    design = Design(
+        *facts,
+        dict.fromkeys(described) | parts | given,
+        metadata["optimistic"],
+        is_old or metadata["flat"],
+    )
     return design, metadata["seed"], saved
 
 
-def as_state(like: Tree, arrays: dict[str, Tree]) -> Tree:
-    """A state with the structure and precision of `like`, from `protocol.named_arrays`."""
+def as_state(like: Tree, arrays: dict[str, Tree], version: int | None = None) -> Tree:
+    """A state like this one, from `protocol.named_arrays` or from a file of this `version`."""
     if isinstance(like.rule, Counts) and "rule.times" in arrays:  # the list may have grown
         like = like._replace(rule=Counts.empty(len(like.rule.visits), len(arrays["rule.times"])))
     wanted = protocol.named_arrays(like)
-    if _MASKS in wanted:  # only Zap needs it, so a file of another rule may lack it
-        arrays = {_MASKS: np.ones(wanted[_MASKS].shape, bool)} | arrays
+    if version is not None:
+        arrays = migrations.restored(arrays, wanted, "agent", version)
     if {name: x.shape for name, x in wanted.items()} != {n: x.shape for n, x in arrays.items()}:
         raise ValueError("The saved state does not fit this agent's parts. Give them as they were.")
     return protocol.from_arrays(like, [np.asarray(arrays[n], x.dtype) for n, x in wanted.items()])  # type: ignore[misc]
@@ -97,11 +107,11 @@ def _described(part: Node | None) -> Json:
     """With no "call" unless that would build the very same part."""
     if part is None:
         return None
-    digest = identity.of_values(part)
+    digest = digests.digest(part)
     try:
         again = _built(call := _call(part))
         is_whole = len({jax.tree.structure(again), jax.tree.structure(part)}) == 1
-        call = call if is_whole and identity.of_values(again) == digest else None
+        call = call if is_whole and digests.digest(again) == digest else None
     except (TypeError, ValueError):
         call = None
     return {"text": repr(part), "digest": digest, "call": call}

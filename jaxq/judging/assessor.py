@@ -18,7 +18,8 @@ from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.sources.reachability import reachable_pairs
 from jaxq.qlearning.sources.rows import Rows
 from jaxq.results.verdict import Runs, Verdict, assessor
-from jaxq.sa.learner import Observer, State
+from jaxq.sa.learner import Observer
+from jaxq.sa.state import State
 
 _MOST_ENTRIES = 2**20  # of the tables of Q that are held at once
 
@@ -138,7 +139,7 @@ def _q_values(learner: QLearner, state: State) -> Array:
 
 
 def _visits(learner: QLearner, state: State) -> Array:
-    return state.chain.visits
+    return state.memory["visits"]
 
 
 def _error(reference: Array, learner: QLearner, state: State) -> Array:

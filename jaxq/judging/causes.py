@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxq.core.part import is_users
+from jaxq.core.part import is_trusted
 from jaxq.core.spelling import spelled
 from jaxq.judging import suspects
 from jaxq.judging.findings import BAD, Findings, times
-from jaxq.qlearning import outcomes
+from jaxq.qlearning.directions.outcomes import is_separable
 from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.policies.novelty import Novelty
 from jaxq.qlearning.sources.environment import horizon
@@ -41,8 +41,8 @@ class Causes:
 
     def __init__(self, learner: QLearner, seen: Runs) -> None:
         self.learner, self.seen, self.found = learner, seen, Findings(learner, seen)
-        self.shifted = learner.form.follows_policy or learner.form.ridge  # which move the limit
-        self.separable = outcomes.apply_to(learner.target)  # so Zap's sparse form can take it
+        self.shifted = learner.needs.follows_policy or learner.needs.ridge  # which move the limit
+        self.separable = is_separable(learner.target)  # so Zap's sparse form can take it
         self.tabular = learner.q.traits(None).tabular
         self.sparse = bool(getattr(learner.rule, "sparse", False))
         self.blew_up = bool(self.found.diverged.any() or self.found.grown.any())
@@ -79,7 +79,7 @@ class Causes:
         """A policy's only way to end a run is by chances that do not sum to 1, which give NaN."""
         has_nan = np.isnan(self.found.kept["theta"]).any()
         for role in ("rule", "target", "policy")[: 2 + has_nan]:
-            if is_users(part := getattr(self.learner, role)):
+            if not is_trusted(part := getattr(self.learner, role)):
                 fault = "gives chances that do not sum to 1" if role == "policy" else "is unstable"
                 return Cause(f"{type(part).__name__} {fault}", (f"the default {role}",))
         return None

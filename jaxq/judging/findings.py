@@ -88,9 +88,7 @@ class Findings:
     def _first_share(self) -> float:
         """Where the start is random, the worst of a few draws."""
         learner = self.learner
-        draw = learner.q.init if learner.theta0 is None else learner.initial_theta
-        starts = np.stack([draw(jax.random.key(seed)) for seed in range(4)])
-        theta = np.tile(starts, learner.q.dimension // starts.shape[1])
+        theta = np.stack([learner.initial_theta(jax.random.key(seed)) for seed in range(4)])
         first = {"theta": theta} | ({"offset": np.zeros(4)} if "offset" in self.kept else {})
         return float(exact_of(learner).shares(answers(learner, first)).max())
 

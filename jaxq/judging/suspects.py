@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxq.core.part import is_users
+from jaxq.core.part import is_trusted
 from jaxq.judging.exact import Exact
 from jaxq.mdps import MDP
 from jaxq.qlearning.learner import QLearner
@@ -38,7 +38,7 @@ def own_steps(learner: QLearner, count: int) -> Steps | None:
     """Over a schedule's first `count` steps. None if it is the default, or that is not known."""
     rule, discount = learner.rule, learner.environment.discount
     schedule = getattr(rule, "step_size", None)
-    if schedule is None or is_users(rule):
+    if schedule is None or not is_trusted(rule):
         return None
     traits = dataclasses.replace(learner.q.traits(None), horizon=horizon(discount))
     traits = learner.target.traits(traits, discount)
@@ -79,7 +79,7 @@ def misfit(learner: QLearner, exact: Exact) -> float:
 
 def has_own_limit(target: Target) -> bool:
     """Whether it values the next state by something else than the least Q, or is a user's."""
-    return is_users(target) or type(target).next_value not in (Target.next_value, least)
+    return not is_trusted(target) or type(target).next_value not in (Target.next_value, least)
 
 
 def left_for_ever(mdp: MDP) -> np.ndarray:

@@ -117,7 +117,7 @@ def _predicted(
         raise ValueError("learner must be the one that gave this result.")
     covariance = theory.covariance(learner, theta, averaged=averaged)
     is_slow = learner.rule.limiting_gain().power == 1
-    if name == "q_values" and is_slow and learner.target.follows_visits:
+    if name == "q_values" and is_slow and learner.needs.mean:
         warn(
             "No bell is drawn, since the spread of Q is not known under a step size of g/n when "
             "the target keeps a running mean. Fix the mean with nu=, or draw theta."

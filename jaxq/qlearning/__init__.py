@@ -9,8 +9,11 @@ from jaxq.qlearning.functions.tiles import TileCoding
 from jaxq.qlearning.policies.base import Policy
 from jaxq.qlearning.policies.novelty import Novelty
 from jaxq.qlearning.policies.optimistic import EpsilonGreedy, Gibbs, Oblivious, TamedGibbs
+from jaxq.qlearning.reader import Reader
 from jaxq.qlearning.rollouts import greedy_policy, greedy_returns
+from jaxq.qlearning.sources.environment import Environment, Transition
 from jaxq.qlearning.sources.simulators import Simulator, from_gymnax
+from jaxq.qlearning.step import Step
 from jaxq.qlearning.targets.base import Target, Terms
 from jaxq.qlearning.targets.double import Double
 from jaxq.qlearning.targets.evaluate import Evaluate
@@ -28,6 +31,7 @@ __all__ = [
     "MLP",
     "AverageCost",
     "Double",
+    "Environment",
     "EpsilonGreedy",
     "Evaluate",
     "ExpectedSarsa",
@@ -41,12 +45,14 @@ __all__ = [
     "OnPolicy",
     "Policy",
     "QFunction",
+    "Reader",
     "Regularized",
     "Relative",
     "Residual",
     "Sarsa",
     "Simulator",
     "Soft",
+    "Step",
     "Tabular",
     "TamedGibbs",
     "Target",
@@ -54,6 +60,7 @@ __all__ = [
     "Terms",
     "TileCoding",
     "Traces",
+    "Transition",
     "from_gymnax",
     "greedy_policy",
     "greedy_returns",

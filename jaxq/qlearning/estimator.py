@@ -1,32 +1,127 @@
-"""A Q-learner's estimate: its table of Q, and what a result keeps of it."""
+"""All of a Q-learner but its step: its parts, its estimate of Q, and what a result keeps."""
 
 from __future__ import annotations
+
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxq import mdps
-from jaxq.core.pytree import is_traced, namespace
-from jaxq.core.types import Array, Tree
+from jaxq.core.options import usual_options
+from jaxq.core.pytree import derived, is_traced, namespace
+from jaxq.core.types import Array, Key, Scalar, Tree
+from jaxq.qlearning.acting.actor import Actor
+from jaxq.qlearning.directions.difference import Difference
 from jaxq.qlearning.functions.base import QFunction
-from jaxq.qlearning.policies.base import Policy
+from jaxq.qlearning.needs import Needs
+from jaxq.qlearning.policies.base import Policy, has_memory
 from jaxq.qlearning.policies.occupancy import occupancy
 from jaxq.qlearning.reader import Reader
-from jaxq.qlearning.sources.environment import Environment, value_scale
+from jaxq.qlearning.sources.environment import (
+    Environment,
+    FiniteEnvironment,
+    Transition,
+    value_scale,
+)
 from jaxq.qlearning.sources.precision import check_costs_fit
+from jaxq.qlearning.step import Move
 from jaxq.qlearning.targets.base import Target
-from jaxq.sa.learner import Learner, State
+from jaxq.sa.learner import Learner
+from jaxq.sa.rules.base import Rule
+from jaxq.sa.sample import Sample
+from jaxq.sa.state import State
+from jaxq.sa.vector import Vector
+from jaxq.sa.weights import Point
+
+
+class Asked(NamedTuple):
+    """What `q_learning` was given, before its defaults. `mdp` is None unless it was changed."""
+
+    mdp: mdps.MDP | None
+    q: QFunction
+    target: Target
+    rule: Rule
+    diverged_above: Scalar | None
 
 
 class Estimator(Learner):
-    """All of a Q-learner but its step."""
+    """`episodes` is after how many a run learns no more, and `actors` is None for one."""
 
     mdp: mdps.MDP | None
     environment: Environment
     q: QFunction
     policy: Policy
     target: Target
+    actors: int | None = None
+    episodes: int | None = None
+    needs: Needs = derived(default=Needs(), is_static=True)
+    asked: Asked | None = derived(default=None)
 
+    def __repr__(self) -> str:
+        named = "q", "policy", "target", "rule", "actors", "average_from"
+        parts = [f"{name}={x}" for name in named if (x := getattr(self, name)) is not None]
+        source = self.mdp if isinstance(self.environment, FiniteEnvironment) else self.environment
+        return f"q_learning({source}, {', '.join(parts)})"
+
+    def actor(self, state: State) -> Actor:
+        return self.actor_at(state.iterate.total, state.steps + 1)
+
+    def actor_at(self, point: Point, n: Scalar) -> Actor:
+        return Actor(self.environment, self.q, self.policy, point, n)
+
+    def initial_theta(self, key: Key) -> jax.Array:
+        theta = self.q.init(key) if self.theta0 is None else super().initial_theta(key)
+        return jnp.tile(theta, self.q.dimension // theta.size)  # one θ₀ serves every estimate
+
+    def as_held(self, theta: jax.Array) -> Point:
+        """A network's own pytree, for a rule that works on one."""
+        arranged = self.q.traits(None).arranged
+        return arranged(theta) if arranged and "pytree" in self.rule.claims else theta
+
+    def permitted(self, change: Vector, seen: Move) -> Vector:
+        """What θ takes of the change that the rule asks for."""
+        change = change.only_if(seen.counts if seen.live is None else seen.live.all())
+        if (mask := self.q.learned()) is None:
+            return change
+        return Vector.of(jnp.where(mask, change.to_array(len(mask)), 0))
+
+    def for_episodes(self, episodes: int) -> Self:
+        """The learner that keeps the totals of this many episodes, and then stops."""
+        if not self.environment.has_episodes:
+            raise ValueError(
+                "This problem has no episodes to count. Give steps=, or for a model, terminal "
+                "outcomes or a time_limit."
+            )
+        return self._replace(episodes=episodes)
+
+    def for_stepping(self) -> Self:
+        return super().for_stepping()._replace(asked=None)
+
+    def feature_scale(self) -> Scalar:
+        return self.q.traits(None).feature_scale
+
+    @usual_options()
+    def probabilities(
+        self, theta: jax.Array, observation: Tree, n: Scalar = 1, *, memory: Tree = None
+    ) -> jax.Array:
+        """The training policy at one observation and step n, [A], given any `memory` of its own."""
+        if memory is None and has_memory(self.policy):
+            raise ValueError(
+                f"The probabilities of {type(self.policy).__name__} depend on what a run "
+                "remembers. Pass memory=state.chain.policy."
+            )
+        return self.actor_at(theta, n).law(observation, memory)
+
+    def sample(self, theta: jax.Array, transition: Transition, *, memory: Tree = None) -> Sample:
+        """f(θ, Φ) for one transition, with its Jacobian, as at the start of an episode."""
+        target = (
+            self.settled_target(jax.lax.stop_gradient(theta)) if memory is None else self.target
+        )
+        update = Difference(target, self.needs.lags).of(self.actor_at(theta, 1), transition, memory)
+        return update.sample(self.q.traits(None))
+
+    @usual_options()
     def q_values(self, theta: Array, *, offset: Array | None = None) -> Array:
         """A finite MDP's estimate of Q*, from [..., d] to [..., S, A]; +inf where forbidden.
 
@@ -45,7 +140,7 @@ class Estimator(Learner):
 
     def settled_target(self, theta: Array) -> Target:
         """The target, with any running mean at its limit under the training policy at θ."""
-        if not self.target.follows_visits or self.mdp is None:
+        if not self.needs.mean or self.mdp is None:
             return self.target
         law = occupancy(self.policy, self.mdp, theta, self.q.table(theta))
         return self.target.settled(law, self.mdp)
@@ -53,18 +148,18 @@ class Estimator(Learner):
     def learned(self, state: State, theta: Tree = None) -> dict[str, Tree]:
         """What only the target's memory can tell, at this θ or else the state's own."""
         q = Reader(self.q, self.environment, state.theta if theta is None else theta)
-        found = self.target.learned(q, state.chain.memory)
+        found = self.target.learned(q, state.memory["target"])
         return (
             found | {"gain": self.environment.signed(found["gain"])} if "gain" in found else found
         )
 
     def report(self, state: State) -> dict[str, Tree]:
         kept = super().report(state)
-        if state.chain.visits is not None:
-            kept |= {"visited": state.chain.visits > 0, "visits": state.chain.visits}
+        if (visits := state.memory.get("visits")) is not None:
+            kept |= {"visited": visits > 0, "visits": visits}
         if self.environment.has_episodes:
             kept["episode_return"] = self.episode_return(state)
-        if (tally := state.chain.tally) is not None:
+        if (tally := state.source.get("tally")) is not None:
             totals = tally.totals(self.environment.rewards)
             kept |= {"episode_returns": totals, "episode_return": totals[-1], "steps": tally.steps}
             if state.average is not None:
@@ -75,15 +170,15 @@ class Estimator(Learner):
         return kept
 
     def episodes_done(self, state: State) -> jax.Array:
-        return state.chain.tally.ended
+        return state.source["tally"].ended
 
     def check_precision(self) -> None:
         if self.mdp is not None and not is_traced(self.mdp, self.policy.support()):
             check_costs_fit(self.mdp, self.policy.support())
 
     def episode_return(self, state: State) -> Array:
-        """The last whole episode's total, in the problem's own sign; NaN before there is one."""
-        return self.environment.signed(state.chain.position.episode.last_total)
+        """The last whole episode's total as stated, or its mean over the actors; NaN before one."""
+        return self.environment.signed(state.source["position"].episode.last_total.mean())
 
     def size(self, theta: jax.Array) -> jax.Array:
         if self.mdp is None:

@@ -14,6 +14,7 @@ from jaxq.qlearning.functions.base import QFunction
 from jaxq.qlearning.functions.ensemble import Ensemble
 from jaxq.qlearning.sources.environment import Environment, Transition
 from jaxq.sa.vector import Vector
+from jaxq.sa.weights import Point, flat
 
 Reduction = Callable[[jax.Array, jax.Array], jax.Array]
 
@@ -42,7 +43,7 @@ class Reader:
 
     family: QFunction
     environment: Environment
-    _theta: jax.Array
+    _theta: Point
     estimate: Tree = None
     reads: list[Read] = dataclasses.field(default_factory=list)
     replay: Iterator[jax.Array] | None = None
@@ -125,9 +126,18 @@ class Reader:
         parts = [read.pullback(weight) for read, weight in zip(self.reads, weights, strict=True)]
         return sum(parts[1:], parts[0])
 
+    def gradient_of(self, function: Callable[[Self], jax.Array]) -> Vector:
+        """The same, for a reader that has read nothing yet."""
+        function(self)
+        return self.gradient(function)
+
+    def direction(self, t: Transition) -> Vector:
+        """∇Q(x, u), of the estimate that moves."""
+        return self.q.evaluate(self._theta, t.observation, t.action)[1]
+
     def _total(self, weights: Array) -> tuple[jax.Array, Vector]:
         total = jax.value_and_grad(lambda at: (weights * self.family.table(at)).sum())
-        value, gradient = total(self._theta)
+        value, gradient = total(flat(self._theta))
         return value, Vector.of(gradient)
 
     def _masked(self, observation: Tree) -> jax.Array:

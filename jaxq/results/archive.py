@@ -16,7 +16,7 @@ from jaxq.core.memory import gibibytes, host_memory
 from jaxq.core.types import Json
 from jaxq.core.version import __version__
 
-NEWEST_FORMATS = {"result": 2, "checkpoint": 3, "agent": 1}
+NEWEST_FORMATS = {"result": 2, "checkpoint": 4, "agent": 2}
 _ADDED_TYPE = 2  # NumPy's mark of a type that another package defines
 
 
@@ -40,7 +40,7 @@ def write(
 
 
 def read(path: Path, kind: str) -> tuple[Json, dict[str, np.ndarray]]:
-    """The metadata and arrays. Raises ValueError unless the file is a whole archive of `kind`."""
+    """The metadata with its "format", and the arrays. Raises ValueError unless it is whole."""
     with path.open("rb") as file:
         with decoding(path, kind):
             members = zipfile.ZipFile(file)
@@ -58,7 +58,7 @@ def read(path: Path, kind: str) -> tuple[Json, dict[str, np.ndarray]]:
                 "Upgrade jaxq."
             )
         with decoding(path, kind):
-            metadata = json.loads(_member(members, "metadata.npy").item())
+            metadata = json.loads(_member(members, "metadata.npy").item()) | {"format": found}
             if metadata["kind"] != kind:
                 raise ValueError(f"it is a {metadata['kind']}")
             own = ("format_version.npy", "metadata.npy")

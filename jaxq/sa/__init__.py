@@ -1,7 +1,8 @@
 """Stochastic approximation: step sizes, rules, averaging, and root finding for any problem."""
 
+from jaxq.sa.gain import Gain
 from jaxq.sa.root_finding import root_finding
-from jaxq.sa.rules.base import Gain, Rule
+from jaxq.sa.rules.base import Rule
 from jaxq.sa.rules.gq import GQ
 from jaxq.sa.rules.momentum import NeSA, PolSA
 from jaxq.sa.rules.optax_rule import Optax
@@ -9,6 +10,7 @@ from jaxq.sa.rules.robbins_monro import RobbinsMonro, Watkins
 from jaxq.sa.rules.speedy import Speedy
 from jaxq.sa.rules.zap import Zap
 from jaxq.sa.rules.zap_zero import ZapZero
+from jaxq.sa.sample import Sample, Traits
 from jaxq.sa.schedules import PowerLaw, Schedule
 
 __all__ = [
@@ -20,8 +22,10 @@ __all__ = [
     "PowerLaw",
     "RobbinsMonro",
     "Rule",
+    "Sample",
     "Schedule",
     "Speedy",
+    "Traits",
     "Watkins",
     "Zap",
     "ZapZero",

@@ -7,15 +7,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxq.core.types import Array, Scalar
+from jaxq.core.types import Array
 from jaxq.sa.vector import Vector
+from jaxq.sa.weights import Point, flat, like, zeros_like
 
 
 class Sum(NamedTuple):
     """A running sum [d], and what rounding has so far left out of it (None if not tracked)."""
 
-    total: jax.Array
-    residue: jax.Array | None
+    total: Point
+    residue: Point | None
 
     def add(self, increment: Vector) -> Sum:
         total, residue = self
@@ -23,7 +24,11 @@ class Sum(NamedTuple):
             return Sum(increment.add_to(total), None)
         for index, value, distinct in increment.pieces:
             if index is None or not distinct:
-                whole = value if index is None else jnp.zeros_like(total).at[index].add(value)
+                whole = (
+                    like(total, value)
+                    if index is None
+                    else jnp.zeros_like(total).at[index].add(value)
+                )
                 total, residue = _kahan(total, residue, whole)
             else:
                 entry, left = _kahan(total[index], residue[index], value)
@@ -31,7 +36,7 @@ class Sum(NamedTuple):
         return Sum(total, residue)
 
 
-def _kahan(total: jax.Array, residue: jax.Array, value: Scalar) -> tuple[jax.Array, jax.Array]:
+def _kahan(total: Point, residue: Point, value: Point) -> tuple[Point, Point]:
     owed = value + residue
     rounded = total + owed
     return rounded, owed - (rounded - total)
@@ -48,8 +53,8 @@ class Average(NamedTuple):
     start: jax.Array
 
     @staticmethod
-    def init(theta: jax.Array, start: Array | None) -> Average:
-        zeros = jnp.zeros_like(theta)
+    def init(theta: Point, start: Array | None) -> Average:
+        zeros = zeros_like(theta)
         return Average(Sum(zeros, zeros), jnp.asarray(start, jnp.int32))
 
     def add(self, increment: Vector, n: jax.Array) -> Average:
@@ -57,4 +62,4 @@ class Average(NamedTuple):
         return Average(self.lag.add(increment * weight), self.start)
 
     def value(self, theta: jax.Array, n: jax.Array) -> jax.Array:
-        return theta - self.lag.total / jnp.maximum(n - self.start, 1)[..., None]
+        return theta - flat(self.lag.total) / jnp.maximum(n - self.start, 1)[..., None]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
 from collections.abc import Callable
 from typing import Self
 
@@ -12,46 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core import checks
-from jaxq.core.part import check_shape, is_users, trying
+from jaxq.core.options import usual_options
 from jaxq.core.pytree import Function, Node, is_traced
 from jaxq.core.types import Array, Json, Key, Scalar, Tree
 from jaxq.sa.averaging import Average, Sum
-from jaxq.sa.rules.base import Rule, Sample
+from jaxq.sa.rules.base import Rule, change_by
+from jaxq.sa.sample import Sample
+from jaxq.sa.state import Owned, State
 from jaxq.sa.vector import Vector
+from jaxq.sa.weights import Point, bare, flat, zeros_like
 
 Start = Array | Function | None
 Observer = Callable[..., Array | None]
-_Sums = tuple[Sum, Average | None]
 
-
-class State(Node):
-    """One run after `steps` steps.
-
-    Attributes:
-        steps: n, an int32.
-        iterate: θ, with its rounding residue.
-        average: the Polyak–Ruppert sums, or None.
-        rule: the rule's own state.
-        chain: the state of whatever produces the samples.
-        limit: the size past which the run counts as diverged.
-    """
-
-    steps: jax.Array
-    iterate: Sum
-    average: Average | None
-    rule: Tree
-    chain: Tree
-    limit: jax.Array
-
-    @property
-    def theta(self) -> jax.Array:
-        """θₙ, [d]."""
-        return self.iterate.total
-
-    @property
-    def theta_average(self) -> jax.Array | None:
-        """The mean of θₖ over average_from < k ≤ n; θₙ until then, and None without averaging."""
-        return None if self.average is None else self.average.value(self.theta, self.steps)
+_FINEST = 200  # roundings of θ, in a step that would close the whole of its error
+_ROUNDED = (
+    "By the end of this run the steps were so small that rounding biases θ. Give the rule "
+    "compensated=True, or leave the rule out: the default is compensated."
+)
 
 
 class Learner(Node):
@@ -77,11 +53,17 @@ class Learner(Node):
         """One step, given its randomness."""
         raise NotImplementedError
 
+    @usual_options()
     def step(self, state: State, key: Key) -> tuple[State, Tree]:
         """One step: the next state, and the sample that produced it."""
         return self.advance(state, self.draw(key))
 
     split_step = step  # by this the engine tells that a subclass has not replaced `step`
+
+    @property
+    def stride(self) -> int:
+        """By how much one call of `step` raises `state.steps`."""
+        return 1
 
     def at_step(self, state: State, steps: jax.Array | None) -> State:
         """The state with another step count. The engine keeps one count for all its runs."""
@@ -101,7 +83,16 @@ class Learner(Node):
 
     def faults(self, state: State) -> dict[str, jax.Array]:
         """Warnings, each with whether a run's last state calls for it."""
-        return self.rule.faults(state.rule)
+        faults = self.rule.faults(state.rule)
+        if state.iterate.residue is None and (gain := self.rule.limiting_gain()):
+            visits = state.memory["visits"].max() if gain.per_visit else state.steps
+            share = gain.step_size(jnp.maximum(visits, 1)) * self.feature_scale()  # type: ignore[operator]
+            faults |= {_ROUNDED: (share > 0) & (share < _FINEST * jnp.finfo(share.dtype).eps)}
+        return faults
+
+    def feature_scale(self) -> Scalar:
+        """As in `Traits`."""
+        return 1.0
 
     def observers(self) -> dict[str, Callable[[], Observer]]:
         """What can be recorded by name. Each entry builds a function of (learner, state)."""
@@ -126,65 +117,39 @@ class Learner(Node):
     def initial_theta(self, key: jax.Array) -> jax.Array:
         return jnp.asarray(self.theta0(key) if callable(self.theta0) else self.theta0, float)
 
-    def start(self, theta: jax.Array, chain: Tree) -> State:
-        averaged = self.average_from is not None
+    def start(self, point: Point, source: Owned, memory: Owned) -> State:
+        theta, averaged = flat(point), self.average_from is not None
         # The average is rebuilt from the increments, so θ has to be their exact sum.
-        residue = jnp.zeros_like(theta) if self.rule.compensated or averaged else None
+        residue = zeros_like(point) if self.rule.compensated or averaged else None
         limit = self.default_limit(theta) if self.diverged_above is None else self.diverged_above
         return State(
             steps=jnp.int32(0),
-            iterate=Sum(theta, residue),
-            average=Average.init(theta, self.average_from) if averaged else None,
-            rule=self.rule.init(theta),
-            chain=chain,
+            iterate=Sum(point, residue),
+            average=Average.init(point, self.average_from) if averaged else None,
+            rule=self.rule.init(bare(point)),
+            source=source,
+            memory=memory,
             limit=jnp.minimum(jnp.asarray(limit, float), jnp.finfo(theta.dtype).max),
         )
 
-    def permitted(self, increment: Vector) -> Vector:
-        """What θ takes of the change that the rule asks for."""
-        return increment
+    def moved(self, state: State, sample: Sample, taken: Callable[[Vector], Vector]) -> State:
+        """The state once the rule has had a sample. θ gains what is `taken` of its changes."""
+        change, rule = change_by(self.rule, state.rule, sample, state.steps)
+        state = state._replace(rule=rule).plus(taken(change))
+        if (revision := self.rule.revision(rule, sample, state.steps)) is None:
+            return state
+        due, revised = revision
 
-    def learn(self, state: State, sample: Sample, chain: Tree, live: Tree = None) -> State:
-        """The next state. Where `live` is false, θ stays as it is."""
-        n = state.steps + 1
-        increment, rule = _change(self.rule, state.rule, sample, n)
+        def revise(iterate: Sum, average: Average | None) -> tuple[Sum, Average | None]:
+            theta = flat(iterate.total)
+            before = state._replace(iterate=iterate, average=average)
+            after = before.plus(taken(Vector.of(revised(theta) - theta)))
+            return after.iterate, after.average
 
-        def moved(increment: Vector, iterate: Sum, average: Average | None) -> _Sums:
-            increment = self.permitted(increment if live is None else increment.only_if(live))
-            return iterate.add(increment), None if average is None else average.add(increment, n)
-
-        sums = moved(increment, state.iterate, state.average)
-        if (revision := self.rule.revision(rule, sample, n)) is not None:
-            due, revised = revision
-
-            def revise(iterate: Sum, average: Average | None) -> _Sums:
-                change = revised(iterate.total) - iterate.total
-                return moved(Vector.of(change), iterate, average)
-
-            sums = jax.lax.cond(due, revise, lambda *sums: sums, *sums)
-        return State(n, *sums, rule, chain, state.limit)
-
-
-def _change(rule: Rule, state: Tree, sample: Sample, n: jax.Array) -> tuple[Vector, Tree]:
-    """The rule's update, with a sparse f if it only scales and adds that, and else an array."""
-    with contextlib.suppress(TypeError, AttributeError, ValueError):
-        change, following = rule.update(state, dataclasses.replace(sample, sparse=True), n)
-        is_sparse = [isinstance(x, Vector) for x in (change, *jax.tree.leaves(following))]
-        if not any(is_sparse[1:]) and (is_sparse[0] or not is_users(rule)):
-            return Vector.of(change), following
-    with trying(rule):
-        output = rule.update(state, sample, n)
-    name = type(rule).__name__
-    if not (isinstance(output, tuple) and len(output) == 2):
-        raise TypeError(f"{name}.update must return a pair: the change of θ, and its next state.")
-    check_shape(rule, "update's change of θ", output[0], sample.theta.shape)
-    before, after = (jax.tree.map(lambda x: list(jnp.shape(x)), s) for s in (state, output[1]))
-    if before != after:
-        raise ValueError(
-            f"{name}.update must return a state like that of {name}.init, whose shapes are "
-            f"{before}, but gave {after}."
+        iterate, average = jax.lax.cond(
+            due, revise, lambda *sums: sums, state.iterate, state.average
         )
-    return Vector.of(output[0]), output[1]
+        return state._replace(iterate=iterate, average=average)
 
 
 def _theta(learner: Learner, state: State) -> jax.Array:

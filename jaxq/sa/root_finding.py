@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core import checks
-from jaxq.core.part import is_users
+from jaxq.core.options import usual_options
+from jaxq.core.part import is_trusted
 from jaxq.core.pytree import Function, is_traced
 from jaxq.core.randomness import subkey
 from jaxq.core.types import Tree
-from jaxq.sa.learner import Learner, State, abstract_key, shape_of, shared_options
-from jaxq.sa.rules.base import Rule, Sample, Traits
+from jaxq.sa.learner import Learner, abstract_key, shape_of, shared_options
+from jaxq.sa.rules.base import Rule
 from jaxq.sa.rules.zap import Zap
+from jaxq.sa.sample import Sample, Traits
+from jaxq.sa.state import State
 from jaxq.sa.vector import Vector
 
 
@@ -26,12 +29,13 @@ class RootFinder(Learner):
     sampler: Function
     sample0: Tree
 
+    @usual_options()
     def init(self, key: jax.Array) -> State:
         first = self.sample0(subkey(key, 1)) if callable(self.sample0) else self.sample0
         if first is not None:  # a chain keeps its types, so a start of 0 must become 0.0
             kinds = jax.eval_shape(self.sampler, first, key)
             first = jax.tree.map(lambda x, kind: jnp.asarray(x, kind.dtype), first, kinds)
-        return self.start(self.initial_theta(subkey(key, 0)), first)
+        return self.start(self.initial_theta(subkey(key, 0)), {"sample": first}, {})
 
     def draw(self, key: jax.Array) -> Tree:
         key = subkey(key, 0)
@@ -39,18 +43,20 @@ class RootFinder(Learner):
 
     def advance(self, state: State, noise: Tree) -> tuple[State, Tree]:
         markov = self.sample0 is not None
-        phi = self.sampler(state.chain, noise) if markov else noise
+        phi = self.sampler(state.source["sample"], noise) if markov else noise
 
         def f(theta: jax.Array) -> jax.Array:
             return jnp.asarray(self.f(theta, phi), float)
 
         sample = Sample(state.theta, Vector.of(f(state.theta)), f)
-        return self.learn(state, sample, phi if markov else None), phi
+        state = state._replace(steps=state.steps + 1, source={"sample": phi if markov else None})
+        return self.moved(state, sample, lambda change: change), phi
 
     def __repr__(self) -> str:
         return f"root_finding({self.f}, rule={self.rule})"
 
 
+@usual_options()
 def root_finding(
     f: Callable[[jax.Array, Tree], jax.Array],
     sampler: Callable[..., Tree],
@@ -115,7 +121,7 @@ def root_finding(
         sample0=Function(sample0) if callable(sample0) else sample0,
         **options,
     )
-    if is_users(rule):
+    if not is_trusted(rule):
         learner.try_a_step()
     return learner
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core import checks
-from jaxq.core.part import Kind, Part, check_shape, is_users, missing, trying
+from jaxq.core.part import Kind, Part, check_shape, is_trusted, missing, trying
 from jaxq.core.pytree import Function, is_traced
 from jaxq.core.types import Scalar
 
@@ -32,7 +32,7 @@ class Schedule(Part, kind=Kind(behaviour=("__call__",), derived=("asymptote",)))
         return None
 
 
-class PowerLaw(Schedule):
+class PowerLaw(Schedule, trusted=True):
     """The schedule gain/(n + delay)^power at step n = 1, 2, …, kept between `floor` and `cap`.
 
     It serves as a step size or as ε. The usual conditions for a step size to give convergence hold
@@ -77,7 +77,7 @@ def _inverse_power(n: jax.Array, power: Scalar) -> jax.Array:
     return jnp.where(power == 1, 1 / n, jnp.exp(-power * jnp.log(n)))
 
 
-class Constant(Schedule):
+class Constant(Schedule, trusted=True):
     """The same number at every step."""
 
     value: Scalar
@@ -92,7 +92,7 @@ class Constant(Schedule):
         return str(self.value)
 
 
-class FromZero(Schedule):
+class FromZero(Schedule, trusted=True):
     """An Optax schedule, or any function of a count that starts at 0."""
 
     function: Function
@@ -108,7 +108,7 @@ def as_schedule(name: str, value: ScheduleLike, *, high: float = math.inf) -> Sc
     """A number, a `PowerLaw` or an Optax schedule, as a `Schedule` that starts in [0, high]."""
     if isinstance(value, type):
         checks.instance(name, value, Schedule, "a number or a schedule")
-    if isinstance(value, Schedule) and is_users(value):
+    if isinstance(value, Schedule) and not is_trusted(value):
         with trying(value), jax.ensure_compile_time_eval():
             check_shape(value, "__call__'s result", first := value(jnp.int32(1)), ())
         checks.number(f"{name}, a {type(value).__name__} at n = 1,", first, 0, high)

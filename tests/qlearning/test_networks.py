@@ -11,7 +11,7 @@ from replay import GAMMA, MODEL, jit, scan
 import jaxq
 from jaxq.mdps import garnet, six_state
 from jaxq.qlearning.sources.environment import Transition
-from jaxq.sa.rules.base import Traits
+from jaxq.sa.sample import Traits
 from jaxq.theory.averages.point import Point
 from jaxq.theory.averages.problem import Problem
 

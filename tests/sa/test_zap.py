@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jaxq.sa.rules.zap.inverse import blend
 from replay import FEATURES, MODEL, assert_follows, scan
 
 import jaxq
 from jaxq.mdps import baird, baird_features, garnet, six_state
-from jaxq.sa.rules.base import Traits
 from jaxq.sa.rules.zap import blocks
-from jaxq.sa.rules.zap.inverse import blend
+from jaxq.sa.sample import Traits
 from jaxq.sa.vector import Vector
 
 

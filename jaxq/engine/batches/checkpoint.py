@@ -5,20 +5,21 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
-import operator
+import json
 import time
 from pathlib import Path
 
 import jax
 import numpy as np
 
+from jaxq import migrations
+from jaxq.core.digests import digest
 from jaxq.core.types import Json, Tree
 from jaxq.core.warn import warn
-from jaxq.engine import identity
 from jaxq.engine.batches.wave import Wave
 from jaxq.results import archive
 
-FORMAT = 3
+FORMAT = archive.NEWEST_FORMATS["checkpoint"]
 INTERVAL_SECONDS = 10.0
 WRITING_SHARE = 0.05
 
@@ -41,6 +42,9 @@ class Checkpoint:
         self, folder: Path, experiment: Json, steps: int, times: np.ndarray, learners: list[Tree]
     ) -> None:
         self._learners = learners
+        self._is_ours = functools.cache(
+            lambda text: migrations.is_digest_of(json.loads(text), learners)
+        )
         self.folder, self.experiment, self.steps, self.times = folder, experiment, steps, times
         self.wave_size: int | None = None
         self._saved: dict[Path, int] = {}
@@ -58,12 +62,8 @@ class Checkpoint:
         if path not in self._saved:
             return False
         metadata, arrays = self._read(path)
-        states = archive.under("state", arrays)
-        kinds = wave.program.state
-        if "values" not in metadata["experiment"]:
-            names = _as_released(self._learners[wave.program.family.members[0]])[1]
-            renamed = {old: new for new, old in names.items() if new in kinds}
-            states = {renamed.get(name, name): array for name, array in states.items()}
+        states, kinds = archive.under("state", arrays), wave.program.state
+        states = migrations.restored(states, kinds, "checkpoint", metadata["format"])
         wanted = {name: ((len(wave.lanes), *x.shape), x.dtype) for name, x in kinds.items()}
         if wanted != {name: (x.shape, x.dtype) for name, x in states.items()}:
             raise ValueError(f"{path} holds the states of another learner. {_KEPT}")
@@ -81,7 +81,8 @@ class Checkpoint:
             return
         times = self.times[self.times <= wave.done]
         records = {name: x[wave.rows, : len(times)] for name, x in wave.output.records.items()}
-        arrays = archive.prefixed("state", wave.states()) | archive.prefixed("records", records)
+        states = migrations.stored(wave.states())
+        arrays = archive.prefixed("state", states) | archive.prefixed("records", records)
         metadata = {
             "experiment": self.experiment,
             "versions": archive.library_versions(),
@@ -102,10 +103,6 @@ class Checkpoint:
             ) from error
         self._saved[path], now = wave.done, time.monotonic()
         self._due = now + max(INTERVAL_SECONDS, (now - began) / WRITING_SHARE)
-
-    @functools.cached_property
-    def _released_digests(self) -> set[str]:
-        return _released_digests(self._learners)
 
     def _path(self, wave: Wave) -> Path:
         return self.folder / f"wave-{wave.program.family.members[0]}-{wave.lanes.start}.npz"
@@ -131,7 +128,7 @@ class Checkpoint:
         # What a step computes can be compared only between the same code and libraries.
         made_by = metadata["versions"], metadata["source"]
         comparable = made_by == (archive.library_versions(), _source_digest())
-        if "values" not in stored and stored["learners"] in self._released_digests:
+        if metadata["format"] < FORMAT and self._is_ours(json.dumps(stored)):
             stored = stored | {"values": self.experiment["values"]}
         for name, value in self.experiment.items():
             if stored.get(name) != value and (comparable or name != "behaviour"):
@@ -146,43 +143,45 @@ class Checkpoint:
         return None
 
 
-def _as_released(learner: Tree) -> tuple[Tree, dict[str, str]]:
-    return learner.as_released() if hasattr(learner, "as_released") else (learner, {})
-
-
-def _released_digests(learners: list[Tree]) -> set[str]:
-    """What formats 1 and 2 hold in place of the digest of values."""
-    released = [_as_released(learner)[0] for learner in learners]
-    return {identity.of_names_and_values(each) for each in (learners, released)}
-
-
 def as_begun(folder: Path, learners: list[Tree]) -> list[Tree]:
     """The learners, with their former defaults if the folder's runs were begun under those."""
-    former = [getattr(each, "with_former_defaults", lambda x=each: x)() for each in learners]
-    if all(map(operator.is_, former, learners)) or not holds(folder, former):
+    stored = _stored(folder)
+    if not stored or (stored["format"] == FORMAT and _is_of(stored, learners)):
         return learners
-    warn(
-        f"The runs in {folder} were begun under earlier defaults, and carry on with those. Read "
-        "their Q from the result, since θ may mean something else to today's learner."
-    )
-    return former
+    for former, differs in migrations.editions(learners):
+        if _is_of(stored, former):
+            if differs:
+                warn(
+                    f"The runs in {folder} were begun under earlier defaults, and carry on with "
+                    "those. Read their Q from the result, since θ may mean something else to "
+                    "today's learner."
+                )
+            return former
+    return learners
 
 
 def holds(folder: Path, learners: list[Tree]) -> bool:
     """Whether the folder's runs are those of these learners."""
-    stored = _stored_experiment(folder)
-    digest = stored.get("values", stored.get("learners"))
-    return bool(stored) and digest in {identity.of_values(learners), *_released_digests(learners)}
+    return bool(stored := _stored(folder)) and _is_of(stored, learners)
+
+
+def _is_of(metadata: Json, learners: list[Tree]) -> bool:
+    if metadata["format"] < FORMAT:
+        return migrations.is_digest_of(metadata["experiment"], learners)
+    return metadata["experiment"]["values"] == digest(learners)
 
 
 def stored_runs(folder: Path) -> int | None:
     """The runs of the experiment in a folder; None if it has no checkpoint that can be read."""
-    return _stored_experiment(folder).get("runs")
+    return _stored(folder).get("experiment", {}).get("runs")
 
 
-def _stored_experiment(folder: Path) -> Json:
-    with contextlib.suppress(StopIteration, ValueError, KeyError, TypeError, OSError):
-        return dict(archive.read(next(folder.glob("wave-*.npz")), "checkpoint")[0]["experiment"])
+def _stored(folder: Path) -> Json:
+    """The metadata of its first file. One that is damaged is reported when it is taken up."""
+    with contextlib.suppress(ValueError, KeyError, AttributeError, OSError):
+        metadata = archive.read(min(folder.glob("wave-*.npz")), "checkpoint")[0]
+        if {"values", "learners"} & metadata["experiment"].keys():
+            return metadata
     return {}
 
 

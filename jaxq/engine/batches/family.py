@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxq.core.digests import is_array
 from jaxq.core.pytree import is_traced
 from jaxq.core.types import Array, Tree
 from jaxq.engine import identity, protocol
@@ -118,11 +119,11 @@ class Family:
         for index, column in enumerate(columns):
             alike = all(identity.same(column[0], leaf) for leaf in column[1:])
             is_jax = isinstance(column[0], jax.Array)
-            if alike and not identity.is_array(column[0]):
+            if alike and not is_array(column[0]):
                 fixed[index] = column[0]
             elif alike:
                 shared[index] = column[0] if is_jax else np.asarray(column[0])
-            elif identity.is_array(column[0]) or type(column[0]) is int:
+            elif is_array(column[0]) or type(column[0]) is int:
                 varying[index] = (jnp if is_jax else np).stack(column)
             else:
                 rebuilt.append(index)
@@ -149,7 +150,7 @@ def families(grid: Grid) -> list[Family]:
     found: dict[tuple[object, ...], list[int]] = {}
     for index, (setting, learner) in enumerate(zip(grid.settings, grid.learners, strict=True)):
         _, leaves, structure = identity.flatten(learner)
-        kinds = tuple(np.shape(leaf) if identity.is_array(leaf) else type(leaf) for leaf in leaves)
+        kinds = tuple(np.shape(leaf) if is_array(leaf) else type(leaf) for leaf in leaves)
         choices = tuple(id(value) for value in setting.values() if not _is_number(value))
         found.setdefault((structure, kinds, choices), []).append(index)
     gathered = [Family(grid, members) for members in found.values()]
@@ -160,7 +161,7 @@ def _traceable_parts(family: Family) -> list[Family]:
     """The family, or its members one by one if `make_learner` needs its numbers concrete."""
     learners = [family.grid.learners[i] for i in family.members]
     if all(
-        identity.is_array(column[0]) or all(identity.same(column[0], leaf) for leaf in column)
+        is_array(column[0]) or all(identity.same(column[0], leaf) for leaf in column)
         for column in zip(*(identity.flatten(each)[1] for each in learners), strict=True)
     ):
         return [family]

@@ -28,7 +28,7 @@ _Arrays = list[jax.Array]
 
 
 class _Run(NamedTuple):
-    """What a stage is given: one run's learner and observers, its keys, its state and its age."""
+    """What a stage is given: one run's learner and observers, its keys, its state and its calls."""
 
     learner: Algorithm
     observers: dict[str, Observer]
@@ -37,7 +37,10 @@ class _Run(NamedTuple):
     done: jax.Array
 
     def clocked(self) -> Tree:
-        return protocol.clocked(self.learner, self.state, self.done)
+        stride = protocol.stride(self.learner)
+        return protocol.clocked(
+            self.learner, self.state, self.done * stride if stride > 1 else self.done
+        )
 
 
 class _Numbers:
@@ -83,6 +86,7 @@ class Program:
         state, final, observed: the types of one run's stored state, last report and records.
         reported: `final`, and a flag for each warning, whose name is `FAULT` and then its text.
         shapes: those of the report and the records, on which all of a sweep's programs must agree.
+        stride: the steps that one pass of the loop takes.
         lanes: one for each run of each member.
         footprint: the bytes of one run's state and of its own parameters.
         loop, width: once `fit` is called, the compiled loop and the most runs in one of its tiles.
@@ -98,6 +102,7 @@ class Program:
     ) -> None:
         self.family, self.runs, self.hardware = family, runs, hardware
         learners = [(family.grid.learners[i], observers[i]) for i in family.members]
+        self.stride = protocol.stride(learners[0][0])
         self._starting = _Numbers(family, [(each, {}) for each, _ in learners], runs, seed)
         trees = [(x.for_stepping() if protocol.has_clock(x) else x, seen) for x, seen in learners]
         self._stepping = _Numbers(family, trees, runs, seed)
@@ -131,7 +136,7 @@ class Program:
         return self.loop.load(self._stepping.own(lanes), state)
 
     def report(self, lanes: range, state: Sequence[np.ndarray], done: int) -> list[np.ndarray]:
-        return self._once(self._report, self._stepping.own(lanes), state, done)
+        return self._once(self._report, self._stepping.own(lanes), state, done // self.stride)
 
     def behaviour(self) -> str:
         """A digest of all that is computed, which holds within one version of jaxq and JAX."""

@@ -112,6 +112,7 @@ class Wave:
     def advance(self, end: int, each: Map) -> None:
         """Take every run to step `end`, recording on the way. `each` maps over the tiles."""
         times, loop, all_rows = self.output.times, self.program.loop, self.rows
+        stride = self.program.stride
         first, last = np.searchsorted(times, [self.done or -1, end], "right")
         stops = times[first:last]
         stops = stops if len(stops) and stops[-1] == end else np.append(stops, end)
@@ -120,7 +121,7 @@ class Wave:
             done, rows = self.done, all_rows[self._parts[index]]
             for start in range(0, len(stops), loop.stops):
                 some = stops[start : start + loop.stops]
-                seen, done = self._tiles[index].advance(done, some), some[-1]
+                seen, done = self._tiles[index].advance(done // stride, some // stride), some[-1]
                 columns = slice(first + start, min(first + start + len(some), last))
                 for name, values in zip(self.program.observed, seen, strict=True):
                     self.output.records[name][rows, columns] = values[:, : last - first - start]
@@ -147,7 +148,7 @@ class Wave:
                     self.output.final[name][rows[part]] = values
                 elif values.any():
                     self.output.faults.add(name.removeprefix(FAULT))
-        self.output.done[rows], self._tiles = self.done, []
+        self.output.done[rows], self._tiles = self.done - self.done % self.program.stride, []
 
     def _heed_debug_options(self) -> None:
         for option, finds in (("jax_debug_nans", np.isnan), ("jax_debug_infs", np.isinf)):

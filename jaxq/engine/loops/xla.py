@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
+from jaxq.core.options import usual_options
 from jaxq.engine.identity import kind_of
 from jaxq.engine.loops.hardware import Hardware, size_of
 from jaxq.engine.loops.stage import Kind, Stage, Stops, Traced
@@ -76,7 +77,13 @@ class XlaTile:
     def _settings(self) -> Iterator[None]:
         """For a worker thread. A record may hold NaN by right; the wave checks the state itself."""
         x64 = jax.enable_x64(self._loop.x64)
-        with x64, jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
+        with (
+            usual_options(),
+            x64,
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            jax.disable_jit(False),
+        ):
             yield
 
 

@@ -5,20 +5,21 @@ from __future__ import annotations
 import dataclasses
 import functools
 import os
-from operator import attrgetter
 
 import jax
 import numpy as np
 
 from jaxq.core import checks
 from jaxq.core.keywords import suggesting
-from jaxq.core.part import is_users
-from jaxq.core.pytree import is_traced
+from jaxq.core.options import usual_options
+from jaxq.core.part import is_trusted
+from jaxq.core.pytree import differ, is_traced
 from jaxq.core.types import Scalar, Tree
 from jaxq.logs import Log
 from jaxq.mdps import MDP
-from jaxq.qlearning import outcomes
 from jaxq.qlearning.building import logged, sizes, trials
+from jaxq.qlearning.directions.outcomes import is_separable, most_outcomes
+from jaxq.qlearning.estimator import Asked
 from jaxq.qlearning.functions.base import QFunction
 from jaxq.qlearning.functions.ensemble import Ensemble
 from jaxq.qlearning.functions.observed import Observed
@@ -30,15 +31,19 @@ from jaxq.qlearning.sources.environment import Environment, FiniteEnvironment, h
 from jaxq.qlearning.sources.reachability import Support
 from jaxq.qlearning.sources.rows import Rows
 from jaxq.qlearning.sources.undiscounted import for_totals, has_trap
-from jaxq.qlearning.targets.base import Target
+from jaxq.qlearning.targets.base import Target, innermost
 from jaxq.qlearning.targets.greedy import Greedy
 from jaxq.sa import RobbinsMonro, Watkins, Zap
 from jaxq.sa.learner import Start, abstract_key, shape_of, shared_options
-from jaxq.sa.rules.base import Rule, Traits
+from jaxq.sa.rules.base import Rule
+from jaxq.sa.sample import Traits
 from jaxq.tables import is_frame
+
+MAX_ACTORS = 4096
 
 
 @suggesting
+@usual_options()
 def q_learning(
     mdp: MDP | Log | Environment,
     *,
@@ -46,6 +51,7 @@ def q_learning(
     policy: Policy | None = None,
     target: Target | None = None,
     rule: Rule | None = None,
+    actors: int = 1,
     theta0: Tree = None,
     average_from: int | None = None,
     diverged_above: float | None = None,
@@ -79,6 +85,9 @@ def q_learning(
         target: the temporal difference. The default is `Greedy()`.
         rule: how f moves θ. The default is `Watkins` for a table, `RobbinsMonro` for linear Q and
             `Zap` for a network, each with its default step size.
+        actors: how many copies of the problem move side by side and share θ, up to 4,096. Each has
+            its own episode, trace and memories. `Optax` takes the mean f of their transitions, and
+            any other rule learns from them in turn. Steps and schedules count transitions.
         theta0: the first θ, as a [d] array or a function of a random key. The default is zero, or a
             network's own random start.
         average_from: also keep the mean of θ over the steps after this one, which is Polyak–Ruppert
@@ -94,7 +103,8 @@ def q_learning(
     checks.instance("target", target, Target, "a target such as jaxq.Relative()")
     if rule is not None:
         checks.instance("rule", rule, Rule, "a rule such as jaxq.Zap() or jaxq.Optax(optimizer)")
-    is_own, log = is_users(q, policy, target), mdp if isinstance(mdp, Log) else None
+    actors = checks.count("actors", actors, 1, MAX_ACTORS)
+    is_own, log = not is_trusted(q, policy, target), mdp if isinstance(mdp, Log) else None
     environment: Environment
     if isinstance(mdp, Log):
         environment, model, policy = logged.source_of(mdp, policy)
@@ -110,7 +120,7 @@ def q_learning(
         policy=policy,
         target=target,
         rule=Rule(),
-        given=mdp if isinstance(mdp, MDP) and mdp.episodic and model is not mdp else None,
+        actors=actors if actors > 1 else None,
         **shared_options(theta0, average_from, diverged_above),
     )
 
@@ -119,39 +129,30 @@ def q_learning(
     costs = functools.cache(lambda: sizes.cost_size(environment))
     suited = q.for_costs(lambda: costs() * horizon(environment.discount)) if measured else q
     joined = _joined(problem._replace(q=suited), log)
-    traits = _traits(joined)
+    traits = traits_of(joined)
     rule = _default_rule(traits) if rule is None else rule
     if rule.score_decay is not None and {"oblivious", "piecewise constant"} & policy.claims:
         raise ValueError(
             "Zap's score= needs a policy with a derivative in θ. Use Gibbs or TamedGibbs, or "
             "leave out score."
         )
-    learner = unsized = joined._replace(rule=rule.bind(traits))
+    given = mdp if isinstance(mdp, MDP) and mdp.episodic and model is not mdp else None
+    asked = Asked(given, q, target, rule, problem.diverged_above)
+    learner = unsized = joined._replace(rule=rule.bind(traits), asked=asked)
     if measured and _needs_feature_size(learner, rule):
         size = sizes.feature_size(learner.q, environment)
-        learner = learner._replace(rule=rule.bind(_traits(learner, size)))
+        learner = learner._replace(rule=rule.bind(traits_of(learner, size)))
     sized = model is None and (suited is not q or learner is not unsized)
     if sized and diverged_above is None and not is_traced(costs()) and costs() > 1000:
         learner = learner._replace(diverged_above=1e8 * costs())
     if diverged_above is None and model and target.objective == "total" and has_trap(model):
         # Q is right to grow there, and does so at about the rate at which costs are paid.
         learner = learner._replace(diverged_above=1e10 * float(abs(model.costs).max()))
-    if is_own or is_users(rule):
+    _check_memory(learner)
+    if is_own or not is_trusted(rule):
         learner.try_a_step()
         trials.check_next_value(learner)
-
-    # The first release measured no sizes, and some parts had other defaults.
-    parts = {"q": q, "policy": policy, "target": target}
-    earlier = {role: part.with_former_defaults() for role, part in parts.items()}
-    try:
-        if suited is not q or any(earlier[role] is not part for role, part in parts.items()):
-            joined = _joined(problem._replace(**earlier), log)
-        elif rule.with_former_defaults() is rule:
-            return _with_former(learner, unsized)
-        former = joined._replace(rule=rule.with_former_defaults().bind(_traits(joined)))
-    except ValueError:  # it refused this call, and so left no checkpoint of it
-        return learner
-    return _with_former(learner, former)
+    return learner
 
 
 def _joined(problem: QLearner, log: Log | None) -> QLearner:
@@ -168,7 +169,7 @@ def _joined(problem: QLearner, log: Log | None) -> QLearner:
     )
     trials.check_function_class(learner)
     trials.check_policy(learner)
-    learner = learner._replace(form=trials.form_of(learner))
+    learner = learner._replace(needs=trials.needs_of(learner))
     return logged.completed(learner, log) if log else learner
 
 
@@ -201,6 +202,19 @@ def _check_source(source: object) -> None:
     checks.instance("mdp", source, Environment, "a jaxq.MDP (see jaxq.mdps), a Log or a simulator")
 
 
+def _check_memory(learner: QLearner) -> None:
+    target = learner.target
+    if (
+        learner.actors
+        and not target.shares_memory
+        and type(innermost(target)).learned is not Target.learned
+    ):
+        raise ValueError(
+            f"{type(target).__name__} reports values from its memory, and each actor would have "
+            "its own. Give it shares_memory = True, or leave out actors."
+        )
+
+
 def _check_start(theta0: Start, single: QFunction, estimates: int) -> None:
     shape = (single.dimension,) if theta0 is None else shape_of(theta0)
     if shape not in ((single.dimension,), (single.dimension * estimates,)):
@@ -228,32 +242,13 @@ def _needs_feature_size(learner: QLearner, rule: Rule) -> bool:
     traits = learner.q.traits(None)
     if traits.tabular or not traits.linear or is_traced(traits.feature_scale):
         return False
-    return bool(traits.feature_scale == 1) and _differ(
-        learner.rule, rule.bind(_traits(learner, 2.0))
+    return bool(traits.feature_scale == 1) and differ(
+        learner.rule, rule.bind(traits_of(learner, 2.0))
     )
 
 
-def _with_former(learner: QLearner, former: QLearner) -> QLearner:
-    """With a note of the fields that once differed, under which a checkpoint may have begun."""
-    names = ("q", "policy", "target", "rule", "diverged_above")
-    fields = {
-        x: getattr(former, x) for x in names if _differ(*map(attrgetter(x), (learner, former)))
-    }
-    return learner._replace(former=fields or None)
-
-
-def _differ(one: Tree, other: Tree) -> bool:
-    if one is other:
-        return False
-    (first, form), (second, other_form) = jax.tree.flatten(one), jax.tree.flatten(other)
-    if len({form, other_form}) > 1:
-        return True
-    pairs = [(x, y) for x, y in zip(first, second, strict=True) if x is not y]
-    return is_traced(pairs) or not all(np.array_equal(x, y) for x, y in pairs)
-
-
-def _traits(learner: QLearner, feature_size: Scalar = 1.0) -> Traits:
-    mdp, tried, form = learner.mdp, learner.policy.support(), learner.form
+def traits_of(learner: QLearner, feature_size: Scalar = 1.0) -> Traits:
+    mdp, tried, needs = learner.mdp, learner.policy.support(), learner.needs
     source = learner.environment
     known = mdp is not None and not is_traced(mdp.probabilities, mdp.initial, tried)
     traits = learner.q.traits(Support(mdp, tried) if mdp is not None and known else None)
@@ -261,11 +256,11 @@ def _traits(learner: QLearner, feature_size: Scalar = 1.0) -> Traits:
         traits,
         feature_scale=traits.feature_scale * feature_size,
         horizon=horizon(learner.environment.discount),
-        rank_one=traits.rank_one and not form.ridge,
-        spread=form.along or form.keep or form.ridge,
+        rank_one=traits.rank_one and not needs.ridge,
+        spread=needs.along or needs.keep or needs.ridge,
         continuing=isinstance(source, FiniteEnvironment) and not source.has_episodes,
-        transitions=outcomes.most(learner)
-        if traits.tabular and outcomes.apply_to(learner.target)
+        transitions=most_outcomes(learner.q, mdp)
+        if traits.tabular and is_separable(learner.target)
         else None,
         sample_cost=learner.environment.sample_cost,
     )

@@ -42,15 +42,15 @@ def reads_numbers(q: QFunction, log: Log) -> bool:
 
 def completed(learner: QLearner, log: Log) -> QLearner:
     """The learner with rows drawn as its target needs them, if a log can do that."""
-    rows, form, target = learner.environment, learner.form, learner.target
+    rows, needs, target = learner.environment, learner.needs, learner.target
     name = type(getattr(target, "target", target)).__name__
     assert isinstance(rows, Rows)
-    if form.follows_policy:
+    if needs.follows_policy:
         raise ValueError(
             f"{_CHOSEN} {name}, which asks the training policy for the next one, cannot run on it. "
             "To learn a policy's value from the log, use target=jaxq.Evaluate(policy)."
         )
-    if "successor" in form.draws and log.terminal.any():
+    if "successor" in needs.draws and log.terminal.any():
         raise ValueError(
             f"{name} follows an episode's end into the next episode, and a log does not join "
             "them. Use another target."
@@ -60,14 +60,14 @@ def completed(learner: QLearner, log: Log) -> QLearner:
             "No episode ends in this log, so at discount 1 it has no finite totals. Lower the "
             "discount."
         )
-    if "second" in form.draws:
+    if "second" in needs.draws:
         if log.state_names is None:
             raise ValueError(
                 f"{name} draws a second move from the same state, and this log's states never "
                 "repeat. Use another target."
             )
         rows = rows.with_peers(log)
-    if form.keep:
+    if needs.keep:
         if not log.follows.any():
             raise ValueError(
                 "A trace goes along an episode, but no row of this log goes on from the one before "

@@ -11,65 +11,78 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxq.core.part import check_shape, is_users, trying
+from jaxq.core.part import check_shape, is_trusted, trying
 from jaxq.core.pytree import compiled_call, is_traced, is_tracing
 from jaxq.core.types import Array, Key, Scalar, Tree
 from jaxq.core.warn import warn
-from jaxq.qlearning.learner import Form, QLearner
-from jaxq.qlearning.policies.base import context_for
+from jaxq.qlearning.acting.source import Walk
+from jaxq.qlearning.functions.ensemble import Ensemble
+from jaxq.qlearning.learner import QLearner
+from jaxq.qlearning.needs import Needs
+from jaxq.qlearning.policies.base import context_for, has_memory
+from jaxq.qlearning.reader import Reader, least
 from jaxq.qlearning.sources.environment import Transition
-from jaxq.qlearning.targets.base import Step, Target, Terms, innermost
+from jaxq.qlearning.step import Step
+from jaxq.qlearning.targets.base import Target, Terms, innermost
+from jaxq.qlearning.targets.running_mean import RunningMean
 from jaxq.sa.learner import abstract_key
 
 _DRAWS = {"next_probabilities", "next_action", "second", "successor", "key"}
 _MOST_STATES = 256  # in which a policy is tried
 
 
-def form_of(learner: QLearner) -> Form:
-    """Found by tracing the target once. Ours have one form each, whatever the problem."""
+def needs_of(learner: QLearner) -> Needs:
+    """Found by tracing the target once. A trusted one needs the same whatever the problem."""
     target, name = learner.target, type(learner.target).__name__
-    found = [] if is_users(target) else _known_forms(jax.tree.structure(target))
+    found = _known_needs(jax.tree.structure(target)) if is_trusted(target) else []
 
     def survey(key: Key) -> Tree:
-        step = _first_step(learner, key)
-        theta = step.theta
-        seen = target.observe(step, target.init(theta))
+        step = _first_move(learner, key)[1]
+        seen = target.observe(step, target.init(step.theta))
         if not (isinstance(seen, tuple) and isinstance(t := seen[0], Transition)):
             raise TypeError(f"{name}.observe must return a pair: the transition, and the memory.")
-        terms = target.terms(q := learner.reader(theta, t), *seen)
+        terms = target.terms(q := _reader(learner, step.theta, t), *seen)
         if not isinstance(terms, Terms):
             raise TypeError(f"{name}.terms must return jaxq.Terms(difference).")
-        if is_users(target):
-            check_shape(target, "terms' difference", terms.difference, ())
+        check_shape(target, "terms' difference", terms.difference, ())
         if target.estimates > 1 and t.extra is not step.transition.extra:
             raise ValueError(
                 f"{name}.observe must leave Transition.extra as it is, since that says which "
                 "estimate moves. Keep anything else in the memory."
             )
-        used = (term is not None for term in terms[1:])
-        found.append(Form(frozenset(_DRAWS & set(vars(step))), *used))
-        return theta, *seen, [read.value for read in q.reads]
+        used, memory = (term is not None for term in terms[1:]), seen[1]
+        kept = {"memory": memory is not None, "mean": isinstance(memory, RunningMean)}
+        found.append(Needs(frozenset(_DRAWS & set(vars(step))), *used, **kept))
+        return step.theta, *seen, [read.value for read in q.reads]
 
     if not found:
         with trying(target):
             shapes = jax.eval_shape(survey, abstract_key())
-        if is_users(target) and shapes[-1] and not (is_traced(learner) or is_tracing()):
+        if not is_trusted(target) and shapes[-1] and not (is_traced(learner) or is_tracing()):
             _check_derivative(learner, shapes)
     return found[0]
+
+
+def _reader(learner: QLearner, theta: jax.Array, t: Transition) -> Reader:
+    return Reader(learner.q, learner.environment, theta, t.extra)
+
+
+def _first_move(learner: QLearner, key: Key) -> tuple[Tree, Step]:
+    """The policy's next memory, and the step as the target is shown it."""
+    walk, n = Walk(learner.environment), jnp.int32(1)
+    actor = learner.actor_at(jnp.zeros(learner.q.dimension), n)
+    state, move = walk.advance(walk.init(actor, key), actor, walk.draw(key), n)
+    coin = jnp.int32(0) if isinstance(learner.q, Ensemble) else None
+    move = move._replace(transition=move.transition._replace(extra=coin))
+    return state["policy"], actor.step(move)
 
 
 def _first_memory(learner: QLearner) -> Tree:
     return jax.tree.map(jnp.asarray, learner.policy.init(learner.q.shape))
 
 
-def _first_step(learner: QLearner, key: Key) -> Step:
-    theta, before = jnp.zeros(learner.q.dimension), learner.environment.init(key)
-    memory = _first_memory(learner)
-    return learner.move(theta, jnp.int32(1), before, learner.draw(key), memory=memory)[0]
-
-
 @functools.lru_cache(maxsize=256)
-def _known_forms(structure: Hashable) -> list[Form]:
+def _known_needs(structure: Hashable) -> list[Needs]:
     return []
 
 
@@ -95,7 +108,7 @@ def _lines(learner: QLearner, fixed: Tree, at: Tree, along: Tree) -> tuple[jax.A
 
     def line(distance: Scalar, at: Tree, along: Tree) -> jax.Array:
         read = (x + distance * v for x, v in zip(at, along, strict=True))
-        q = dataclasses.replace(learner.reader(theta, t), replay=read)
+        q = dataclasses.replace(_reader(learner, theta, t), replay=read)
         return learner.target.terms(q, t, memory).difference
 
     lines = jax.vmap(jax.vmap(jax.value_and_grad(line), (None, 0, 0)), (0, None, None))
@@ -105,7 +118,7 @@ def _lines(learner: QLearner, fixed: Tree, at: Tree, along: Tree) -> tuple[jax.A
 def check_next_value(learner: QLearner) -> None:
     """Warn of two slips that would give a wrong Q in silence, since the theory would share them."""
     target, actions = innermost(learner.target), learner.environment.num_actions
-    if type(target).next_value.__module__.startswith("jaxq.") or is_traced(learner) or is_tracing():
+    if type(target).next_value in (Target.next_value, least) or is_traced(learner) or is_tracing():
         return
     masks = np.ones((1, actions), bool)
     if learner.mdp is not None:
@@ -134,7 +147,7 @@ def check_function_class(learner: QLearner) -> None:
         check_shape(q, "values' result", row, (learner.environment.num_actions,))
 
     q = getattr(learner.q, "single", learner.q)
-    if is_users(q):
+    if not is_trusted(q):
         with trying(q):
             jax.eval_shape(values, abstract_key())
 
@@ -142,14 +155,14 @@ def check_function_class(learner: QLearner) -> None:
 def check_policy(learner: QLearner) -> None:
     """The policy must give a law over the allowed actions, at a row of zeros and a random one."""
     policy, source = learner.policy, learner.environment
-    if not is_users(policy) or is_traced(learner) or is_tracing():
+    if is_trusted(policy) or is_traced(learner) or is_tracing():
         return
     parameters = inspect.signature(policy.probabilities).parameters
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     if not (takes_any or {"observation", "theta", "n"} <= set(parameters)):
         name = type(policy).__name__
         raise TypeError(f"{name}.probabilities must take (self, q_values, allowed, **context).")
-    if policy.has_memory:
+    if has_memory(policy):
         _check_memory(learner)
     places = np.arange(8)
     if learner.mdp is not None:  # states with different sets of allowed actions first
@@ -176,7 +189,7 @@ def _check_memory(learner: QLearner) -> None:
     def memories(key: Key) -> tuple[Tree, Tree]:
         if (first := _first_memory(learner)) is None:
             raise TypeError(f"{name}.init must return its memory, as arrays.")
-        return first, learner.policy.observe(_first_step(learner, key), first)
+        return first, _first_move(learner, key)[0]
 
     name = type(learner.policy).__name__
     with trying(learner.policy):
@@ -194,7 +207,7 @@ def _laws(learner: QLearner, places: Array, rows: Array, sizes: Array) -> Tree:
     def tried(place: jax.Array, values: jax.Array, size: jax.Array) -> tuple[jax.Array, jax.Array]:
         x = source.init(jax.random.key(place)).observation if learner.mdp is None else place
         theta = jnp.full(learner.q.dimension, size)
-        context = context_for(policy, x, theta, jnp.int32(1), _first_memory(learner))
+        context = context_for(x, theta, jnp.int32(1), _first_memory(learner))
         law = policy.probabilities(values, source.allowed(x), **context)
         check_shape(policy, "probabilities' result", law, (source.num_actions,))
         return law, source.allowed(x)

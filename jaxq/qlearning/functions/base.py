@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxq.core.part import Kind, Part, is_users, missing
+from jaxq.core.part import Kind, Part, is_trusted, missing
 from jaxq.core.pytree import namespace, static
 from jaxq.core.types import Array, Key, Scalar, Tree
 from jaxq.mdps import MDP
 from jaxq.qlearning.sources.environment import Environment
 from jaxq.qlearning.sources.reachability import Support
-from jaxq.sa.rules.base import Traits
+from jaxq.sa.sample import Traits
 from jaxq.sa.vector import Vector
 
 
@@ -33,32 +33,14 @@ _KIND = Kind(
 )
 
 
-class QFunction(Part, kind=_KIND):
-    """The base class of function classes, which say how Q(x, u) depends on the parameters θ.
-
-    To write one, list its numbers as fields and define `values`. θ is one flat array [d]. Its
-    length is that of the learner's `theta0`, or of what `init` returns.
-
-    Attributes:
-        dimension: d, once the learner is built.
-        shape: (S, A), once the learner is built. S is 0 for a simulator.
-        claims: {"linear"} if Q is linear in θ, which lets the theory list every equilibrium.
-    """
+class QFunctionHints(Part, kind=_KIND):
+    """The rarer members of a `QFunction`: facts for a rule's defaults, and quicker ways to read."""
 
     dimension: int = static(default=0, repr=False, kw_only=True)
     shape: tuple[int, int] = static(default=(0, 0), repr=False, kw_only=True)
 
     def values(self, theta: jax.Array, observation: Tree) -> jax.Array:
-        """Q(x, ·) in costs, [A]. The entries of forbidden actions are finite and mean nothing."""
         raise missing(self, "values(self, theta, observation)")
-
-    def init(self, key: Key) -> jax.Array:
-        """The default θ₀, [d]."""
-        return jnp.zeros(self.dimension)
-
-    def bind(self, environment: Environment, mdp: MDP | None) -> Self:
-        """A copy with its sizes and defaults set for a problem. `mdp` is None for a simulator."""
-        return self
 
     def traits(self, occurring: Support | None) -> Traits:
         """The facts about this class that a rule may use, such as whether it is a table.
@@ -79,7 +61,7 @@ class QFunction(Part, kind=_KIND):
     def table(self, theta: Array) -> Array:
         """Q at every pair of a finite MDP, from [..., d] to [..., S, A]."""
         # A user's code may read a global that has changed since it was compiled.
-        tabulate = _tabulate if is_users(self) else jax.jit(_tabulate)
+        tabulate = jax.jit(_tabulate) if is_trusted(self) else _tabulate
         return namespace(self, theta).asarray(tabulate(self, theta))
 
     def takes_indices(self, are_ids: bool) -> bool:
@@ -99,7 +81,32 @@ class QFunction(Part, kind=_KIND):
         return None
 
 
-def _tabulate(q: QFunction, theta: Array) -> jax.Array:
+class QFunction(QFunctionHints, kind=_KIND):
+    """The base class of function classes, which say how Q(x, u) depends on the parameters θ.
+
+    To write one, list its numbers as fields and define `values`. θ is one flat array [d]. Its
+    length is that of the learner's `theta0`, or of what `init` returns.
+
+    Attributes:
+        dimension: d, once the learner is built.
+        shape: (S, A), once the learner is built. S is 0 for a simulator.
+        claims: {"linear"} if Q is linear in θ, which lets the theory list every equilibrium.
+    """
+
+    def values(self, theta: jax.Array, observation: Tree) -> jax.Array:
+        """Q(x, ·) in costs, [A]. The entries of forbidden actions are finite and mean nothing."""
+        return super().values(theta, observation)
+
+    def init(self, key: Key) -> jax.Array:
+        """The default θ₀, [d]."""
+        return jnp.zeros(self.dimension)
+
+    def bind(self, environment: Environment, mdp: MDP | None) -> Self:
+        """A copy with its sizes and defaults set for a problem. `mdp` is None for a simulator."""
+        return self
+
+
+def _tabulate(q: QFunctionHints, theta: Array) -> jax.Array:
     states = jnp.arange(q.shape[0])
     return jnp.vectorize(
         lambda theta: jax.vmap(q.values, (None, 0))(theta, states), signature="(d)->(s,a)"

@@ -12,14 +12,13 @@ from jaxq.core import randomness
 from jaxq.core.types import Array, Key, Tree
 from jaxq.qlearning.functions.base import QFunction
 from jaxq.qlearning.sources.reachability import Support
-from jaxq.sa.rules.base import Traits
+from jaxq.sa.sample import Traits
 from jaxq.sa.vector import Piece, Vector
+from jaxq.sa.weights import Weights, bare, flat
 
 
-class Ensemble(QFunction):
+class Ensemble(QFunction, trusted=True):
     """Q is the mean of the estimates."""
-
-    released_name = "Twins"  # in checkpoints of formats 1 and 2
 
     single: QFunction
 
@@ -40,12 +39,17 @@ class Ensemble(QFunction):
 
     def traits(self, occurring: Support | None) -> Traits:
         traits, count = self.single.traits(occurring), self.count
-        whitening, recurrent = traits.whitening, traits.recurrent
+        whitening, recurrent, arranged = traits.whitening, traits.recurrent, traits.arranged
+
+        def each_arranged(theta: jax.Array) -> Weights:
+            return Weights.of([bare(arranged(own)) for own in jnp.split(theta, count)])  # type: ignore[misc]
+
         return dataclasses.replace(
             traits,
             dimension=self.dimension,
             whitening=None if whitening is None else lambda: np.kron(np.eye(count), whitening()),
             recurrent=None if recurrent is None else lambda: np.tile(recurrent(), count),
+            arranged=arranged and each_arranged,
         )
 
     def init(self, key: Key) -> jax.Array:
@@ -63,7 +67,7 @@ class Ensemble(QFunction):
         return None if (mask := self.single.learned()) is None else np.tile(mask, self.count)
 
 
-class Member(QFunction):
+class Member(QFunction, trusted=True):
     """One estimate, as a function of the whole θ."""
 
     single: QFunction
@@ -86,7 +90,7 @@ class Member(QFunction):
         return self._placed(self.single.pullback(self._own(theta), observation, weights))
 
     def _own(self, theta: jax.Array) -> jax.Array:
-        return jax.lax.select_n(self.index, *theta.reshape(-1, self.single.dimension))
+        return jax.lax.select_n(self.index, *flat(theta).reshape(-1, self.single.dimension))
 
     def _placed(self, vector: Vector) -> Vector:
         size = self.single.dimension

@@ -19,11 +19,11 @@ from jaxq.qlearning.functions.base import Features, QFunction
 from jaxq.qlearning.sources.environment import Environment
 from jaxq.qlearning.sources.reachability import Support
 from jaxq.sa.learner import abstract_key
-from jaxq.sa.rules.base import Traits
+from jaxq.sa.sample import Traits
 from jaxq.sa.vector import Vector, product
 
 
-class Linear(QFunction):
+class Linear(QFunction, trusted=True):
     """A linear function class: Q(x, u) = θᵀψ(x, u), for features ψ (Meyn 2023, section 3.1).
 
     Args:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from typing import Self
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,9 @@ from jaxq.qlearning.functions.base import QFunction
 from jaxq.qlearning.sources.environment import Environment, value_scale
 from jaxq.qlearning.sources.reachability import Support
 from jaxq.sa.learner import abstract_key
-from jaxq.sa.rules.base import Traits
+from jaxq.sa.sample import Traits
 from jaxq.sa.vector import product
+from jaxq.sa.weights import Point, Weights, split
 
 
 class _Network(QFunction):
@@ -39,7 +41,10 @@ class _Network(QFunction):
         self.scale = checks.optional(checks.number, "scale", scale, low=0, above=True)
         self.full_jacobian, self.num_states = bool(full_jacobian), None
 
-    def _apply(self, theta: jax.Array, features: Tree) -> jax.Array:
+    def _arranged(self, theta: Point) -> Weights:
+        raise NotImplementedError
+
+    def _apply(self, theta: Point, features: Tree) -> jax.Array:
         raise NotImplementedError
 
     def _attach(self, environment: Environment, mdp: MDP | None) -> tuple[Self, Tree]:
@@ -65,13 +70,21 @@ class _Network(QFunction):
         return jax.nn.one_hot(observation, self.num_states)
 
     def traits(self, occurring: Support | None) -> Traits:
-        return Traits(self.dimension, rank_one=not self.full_jacobian, feature_scale=self.scale**2)
+        facts = {"rank_one": not self.full_jacobian, "feature_scale": self.scale**2}
+        return Traits(self.dimension, arranged=self._arranged, **facts)  # type: ignore[arg-type]
 
-    def values(self, theta: jax.Array, observation: Tree) -> jax.Array:
+    def values(self, theta: Point, observation: Tree) -> jax.Array:
         return self.scale * jnp.asarray(self._apply(theta, self._input(observation)), float)
 
 
-class MLP(_Network):
+class Layer(NamedTuple):
+    """Of an `MLP`: [inputs, outputs] and [outputs]."""
+
+    weight: jax.Array
+    bias: jax.Array
+
+
+class MLP(_Network, trusted=True):
     """A fully connected network with one output for each action.
 
     Args:
@@ -139,19 +152,26 @@ class MLP(_Network):
         pairs = zip(self.widths, self.widths[1:], strict=False)
         return [shape for before, after in pairs for shape in ((before, after), (after,))]
 
-    def _apply(self, theta: jax.Array, features: Tree) -> jax.Array:
-        arrays = _unpack(theta, self._shapes())
+    def _arranged(self, theta: Point) -> Weights:
+        if isinstance(theta, Weights):
+            return theta
+        arrays = split(theta, self._shapes())
+        return Weights.of([Layer(*pair) for pair in zip(arrays[::2], arrays[1::2], strict=True)])
+
+    def _apply(self, theta: Point, features: Tree) -> jax.Array:
+        *hidden, last = self._arranged(theta).tree
         x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(features)]).astype(float)
-        for weight, bias in zip(arrays[:-2:2], arrays[1:-2:2], strict=True):
+        for weight, bias in hidden:
             x = self.activation(product(x, weight) + bias)
-        return product(x, arrays[-2]) + arrays[-1]
+        return product(x, last.weight) + last.bias
 
 
-class Nonlinear(_Network):
+class Nonlinear(_Network, trusted=True):
     """A function class made from any model with a pytree of parameters, as in Flax or Equinox.
 
-    θ is the pytree's floating-point arrays laid end to end, and `parameters` turns it back. Flax's
-    batch statistics are among them, and keep the values that they start with.
+    θ is the pytree's floating-point arrays laid end to end, and `parameters` turns it back. In
+    Flax, only the "params" collection or the `nnx.Param` variables are trained. Any other array,
+    such as a batch statistic or a constant, is part of θ too, and keeps its first value.
 
     Args:
         init: `init(key)` gives the parameters.
@@ -164,7 +184,7 @@ class Nonlinear(_Network):
 
     initialize: Function
     apply: Function
-    statistics: tuple[range, ...] = static()
+    fixed: tuple[range, ...] = static()  # the stretches of θ that are not trained
 
     def __init__(
         self,
@@ -177,11 +197,12 @@ class Nonlinear(_Network):
     ) -> None:
         if not (callable(init) and callable(apply)):
             raise TypeError("Nonlinear needs two functions: init(key) and apply(parameters, x).")
-        self.initialize, self.apply, self.statistics = Function(init), Function(apply), ()
+        self.initialize, self.apply, self.fixed = Function(init), Function(apply), ()
         self._configure(inputs, scale, full_jacobian)
 
     def __repr__(self) -> str:
-        return f"Nonlinear(d={self.dimension})"
+        fixed = f", {sum(map(len, self.fixed))} of them fixed" * bool(self.fixed)
+        return f"Nonlinear(d={self.dimension}{fixed})"
 
     def bind(self, environment: Environment, mdp: MDP | None) -> Self:
         network, example = self._attach(environment, mdp)
@@ -193,7 +214,7 @@ class Nonlinear(_Network):
                 f"apply must return one value for each action, shape [{environment.num_actions}], "
                 f"but gave {f'a {type(output).__name__}' if shape is None else list(shape)}."
             )
-        return network._replace(dimension=theta.size, statistics=self._statistics())
+        return network._replace(dimension=theta.size, fixed=self._untrained())
 
     def init(self, key: jax.Array) -> jax.Array:
         arrays = [jnp.ravel(x) for x in jax.tree.leaves(self.initialize(key)) if _is_real(x)]
@@ -203,37 +224,65 @@ class Nonlinear(_Network):
             )
         return jnp.concatenate(arrays).astype(float)
 
-    def parameters(self, theta: jax.Array) -> Tree:
-        """The pytree that a flat θ [d] stands for."""
-        # Only the template's shapes and fixed leaves are used, so its draws compile away.
-        leaves, structure = jax.tree.flatten(self.initialize(jax.random.key(0)))
-        if (mask := self.learned()) is not None:
-            theta = jnp.where(mask, theta, jax.lax.stop_gradient(theta))
-        arrays = iter(_unpack(theta, [leaf.shape for leaf in leaves if _is_real(leaf)]))
-        return jax.tree.unflatten(structure, [next(arrays) if _is_real(x) else x for x in leaves])
+    def parameters(self, theta: Point) -> Tree:
+        """The pytree that θ [d] stands for."""
+        arrays, start = [], 0
+        for array in jax.tree.leaves(self._arranged(theta)):
+            is_fixed = any(start in stretch for stretch in self.fixed)
+            arrays.append(jax.lax.stop_gradient(array) if is_fixed else array)
+            start += array.size
+        return self._filled(arrays, lambda leaf: leaf)
 
     def learned(self) -> np.ndarray | None:
-        if not self.statistics:
-            return None
-        return ~np.isin(np.arange(self.dimension), np.concatenate(self.statistics))
+        return (
+            ~np.isin(np.arange(self.dimension), np.concatenate(self.fixed)) if self.fixed else None
+        )
 
-    def _statistics(self) -> tuple[range, ...]:
-        """The stretches of θ that hold batch statistics, in Flax's Linen or NNX."""
+    def _arranged(self, theta: Point) -> Weights:
+        """With None for whatever is not a real array, as Equinox gives a model to Optax."""
+        if isinstance(theta, Weights):
+            return theta
+        shapes = [leaf.shape for leaf in jax.tree.leaves(self._template()) if _is_real(leaf)]
+        return Weights.of(self._filled(split(theta, shapes), lambda leaf: None))
+
+    def _template(self) -> Tree:
+        """Only its shapes and its other leaves are used, so its draws compile away."""
+        return self.initialize(jax.random.key(0))
+
+    def _filled(self, arrays: list[jax.Array], other: Callable[[Tree], Tree]) -> Tree:
+        each = iter(arrays)
+        return jax.tree.map(lambda x: next(each) if _is_real(x) else other(x), self._template())
+
+    def _untrained(self) -> tuple[range, ...]:
         stretches, start = [], 0
 
-        def survey(key: jax.Array) -> None:
+        def survey() -> None:
             nonlocal start
-            for path, part in jax.tree.leaves_with_path(self.initialize(key), _is_batch_stat):
-                size = sum(leaf.size for leaf in jax.tree.leaves(part) if _is_real(leaf))
-                if size and (_is_batch_stat(part) or jax.tree_util.DictKey("batch_stats") in path):
-                    stretches.append(range(start, start + size))
+            for size, is_trained in _stretches(self._template()):
+                stretches.extend([range(start, start + size)] * (size > 0 and not is_trained))
                 start += size
 
-        jax.eval_shape(survey, abstract_key())
+        jax.eval_shape(survey)
         return tuple(stretches)
 
-    def _apply(self, theta: jax.Array, features: Tree) -> jax.Array:
+    def _apply(self, theta: Point, features: Tree) -> jax.Array:
         return self.apply(self.parameters(theta), features)
+
+
+def _stretches(tree: Tree, is_trained: bool = True) -> Iterator[tuple[int, bool]]:
+    """The size of each real array in turn, and whether Flax would train it."""
+    kinds = {kind.__name__ for kind in type(tree).__mro__ if kind.__module__.startswith("flax")}
+    is_trained &= "Variable" not in kinds or "Param" in kinds
+    # Linen's variables are a plain dict of collections, each a dict.
+    is_linen = isinstance(tree, Mapping) and "params" in tree and "flax.linen" in sys.modules
+    is_linen = is_linen and all(isinstance(each, Mapping) for each in tree.values())
+    for path, child in jax.tree.leaves_with_path(tree, lambda node: node is not tree):
+        if not path:
+            yield (child.size if _is_real(child) else 0), is_trained
+            continue
+        name = getattr(path[0], "key", None)
+        is_state = name == "batch_stats" or (is_linen and name != "params")
+        yield from _stretches(child, is_trained and not is_state)
 
 
 def _checked_inputs(inputs: ArrayLike) -> Array:
@@ -245,13 +294,3 @@ def _checked_inputs(inputs: ArrayLike) -> Array:
 
 def _is_real(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
-
-
-def _is_batch_stat(node: object) -> bool:
-    return any(kind.__name__ == "BatchStat" for kind in type(node).__mro__)
-
-
-def _unpack(theta: jax.Array, shapes: list[tuple[int, ...]]) -> list[jax.Array]:
-    ends = np.cumsum([math.prod(shape) for shape in shapes])
-    pieces = jnp.split(theta, ends[:-1])
-    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]

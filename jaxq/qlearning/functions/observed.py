@@ -9,11 +9,11 @@ import numpy as np
 from jaxq.core.types import Array, Key, Tree
 from jaxq.qlearning.functions.base import QFunction
 from jaxq.qlearning.sources.reachability import Support
-from jaxq.sa.rules.base import Traits
+from jaxq.sa.sample import Traits
 from jaxq.sa.vector import Vector
 
 
-class Observed(QFunction):
+class Observed(QFunction, trusted=True):
     """Q(x, ·) is `inner`'s at `observations`[x]."""
 
     inner: QFunction

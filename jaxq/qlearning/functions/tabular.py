@@ -9,22 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxq.core.pytree import namespace
+from jaxq.core.pytree import derived, namespace
 from jaxq.core.types import Array, Tree
 from jaxq.mdps import MDP
 from jaxq.qlearning.functions.base import Features, QFunction
 from jaxq.qlearning.sources.environment import Environment
 from jaxq.qlearning.sources.reachability import Support
-from jaxq.sa.rules.base import Traits
+from jaxq.sa.sample import Traits
 from jaxq.sa.vector import Vector
 
 
-class Tabular(QFunction):
+class Tabular(QFunction, trusted=True):
     """A table of Q, with one entry of θ for each allowed pair, ordered by state, then action."""
 
     claims = frozenset({"linear"})
 
-    entries: Array | None = dataclasses.field(repr=False)  # [S, A], or None if it is just x·A + u
+    entries: Array | None = derived()  # [S, A], or None if it is just x·A + u
 
     def __init__(self) -> None:
         self.entries = None

@@ -20,14 +20,14 @@ from jaxq.qlearning.functions.base import QFunction
 from jaxq.qlearning.sources.environment import Environment
 from jaxq.qlearning.sources.reachability import Support
 from jaxq.sa.learner import abstract_key
-from jaxq.sa.rules.base import Traits
+from jaxq.sa.sample import Traits
 from jaxq.sa.vector import Vector
 
 MAX_CELLS = 2**17  # of one tiling, past which cells share entries
 UNBOUNDED = 1e30  # some environments write the largest float for infinity
 
 
-class TileCoding(QFunction):
+class TileCoding(QFunction, trusted=True):
     """A linear function class for continuous observations, made of several overlapping grids.
 
     Q(x, u) = Σₜ θ(t, the cell of grid t that holds x, u) (Sutton and Barto 2018, section 9.5.4).

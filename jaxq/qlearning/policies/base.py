@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -10,7 +11,7 @@ from jaxq.core.part import Kind, Part, missing
 from jaxq.core.types import Array, Scalar, Tree
 from jaxq.mdps import MDP
 from jaxq.qlearning.sources.environment import Environment
-from jaxq.qlearning.targets.base import Step
+from jaxq.qlearning.step import Step
 
 _KIND = Kind(
     behaviour=("probabilities", "observe"),
@@ -19,11 +20,36 @@ _KIND = Kind(
 )
 
 
-class Policy(Part, kind=_KIND):
+class PolicyHints:
+    """The rarer members of a `Policy`, for a quicker draw and for the theory."""
+
+    probabilities: Callable[..., jax.Array]
+
+    def weights(self, q_values: jax.Array, allowed: jax.Array, **context: Tree) -> jax.Array:
+        """`probabilities` up to a factor, which is all that a draw needs."""
+        return self.probabilities(q_values, allowed, **context)
+
+    def support(self) -> Array | None:
+        """Which actions can ever be drawn, [A] or [S, A]; None if any allowed one can."""
+        return None
+
+    def exploration(self, n: jax.Array) -> Scalar | None:
+        """ε, the chance at step n of a draw that ignores θ; None if there is no such thing."""
+        return None
+
+    def with_epsilon(self, epsilon: float) -> Policy:
+        """The same policy at another ε."""
+        raise ValueError(
+            f"The policy {type(self).__name__} has no ε to vary. Give it the methods "
+            "exploration(self, n) and with_epsilon(self, epsilon)."
+        )
+
+
+class Policy(PolicyHints, Part, kind=_KIND):
     """The base class of training policies, which give the probability of each action.
 
     To write one, list its numbers as fields and define `probabilities`. A policy that remembers its
-    past also defines `init` and `observe`.
+    past also defines `init` and `observe`, and each of several actors has its own memory.
 
     `q_learning` tries it on only a few rows of Q-values. If its probabilities later stop summing to
     1, as they can when weights underflow, that run is marked diverged.
@@ -52,45 +78,17 @@ class Policy(Part, kind=_KIND):
         """Its memory after `step.transition`, in the same shapes."""
         return memory
 
-    @property
-    def has_memory(self) -> bool:
-        """Whether it has a memory, so that its probabilities can change while θ stays fixed."""
-        return type(self).init is not Policy.init
-
     def bind(self, environment: Environment, mdp: MDP | None) -> Self:
         """A copy with its defaults set for a problem. `mdp` is None for a simulator."""
         return self
 
-    def weights(self, q_values: jax.Array, allowed: jax.Array, **context: Tree) -> jax.Array:
-        """`probabilities` up to a factor, which is all that a draw needs."""
-        return self.probabilities(q_values, allowed, **context)
 
-    def support(self) -> Array | None:
-        """Which actions can ever be drawn, [A] or [S, A]; None if any allowed one can."""
-        return None
-
-    def exploration(self, n: jax.Array) -> Scalar | None:
-        """ε, the chance at step n of a draw that ignores θ; None if there is no such thing."""
-        return None
-
-    def with_epsilon(self, epsilon: float) -> Policy:
-        """The same policy at another ε."""
-        raise ValueError(
-            f"The policy {type(self).__name__} has no ε to vary. Give it the methods "
-            "exploration(self, n) and with_epsilon(self, epsilon)."
-        )
+def has_memory(policy: Policy) -> bool:
+    """Whether its probabilities can change while θ stays fixed."""
+    return type(policy).init is not Policy.init
 
 
-def context_for(
-    policy: Policy, observation: Tree, theta: Tree, n: Scalar, memory: Tree
-) -> dict[str, Tree]:
+def context_for(observation: Tree, theta: Tree, n: Scalar, memory: Tree) -> dict[str, Tree]:
     """The keywords of `probabilities`. A policy with no memory need not accept one."""
     context = {"observation": observation, "theta": theta, "n": n}
-    if not policy.has_memory:
-        return context
-    if memory is None:
-        raise ValueError(
-            f"The probabilities of {type(policy).__name__} depend on what a run remembers. Pass "
-            "memory=state.chain.policy."
-        )
-    return context | {"memory": memory}
+    return context if memory is None else context | {"memory": memory}

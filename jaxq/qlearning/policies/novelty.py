@@ -12,7 +12,7 @@ from jaxq.core.types import Scalar, Tree
 from jaxq.mdps import MDP
 from jaxq.qlearning.policies.optimistic import EpsilonGreedy
 from jaxq.qlearning.sources.environment import Environment
-from jaxq.qlearning.targets.base import Step
+from jaxq.qlearning.step import Step
 from jaxq.sa.schedules import ScheduleLike
 
 _LEAST_STEP = 0.1  # novelty keeps fading, so its values must keep following it
@@ -26,7 +26,7 @@ class Explored(NamedTuple):
     restart: jax.Array
 
 
-class Novelty(EpsilonGreedy):
+class Novelty(EpsilonGreedy, trusted=True):
     """A training policy that explores on purpose, by heading for the pairs that it has tried least.
 
     It needs a finite set of states. Beside Q it learns a table W of how much novelty lies ahead,

@@ -10,7 +10,7 @@ from jaxq.core.checks import MAX_STEPS
 from jaxq.core.pytree import compiled_call, namespace
 from jaxq.core.types import Array
 from jaxq.mdps import MDP
-from jaxq.qlearning.policies.base import Policy
+from jaxq.qlearning.policies.base import Policy, has_memory
 
 _MOST_STEPS = 10**6
 
@@ -19,7 +19,7 @@ _Carry = tuple[jax.Array, jax.Array, jax.Array]
 
 def occupancy(policy: Policy, mdp: MDP, theta: Array, table: Array) -> Array:
     """π(x, u) at θ [..., d], whose Q is `table`: both [..., S, A]. It counts restarts."""
-    if policy.has_memory:
+    if has_memory(policy):
         raise ValueError(
             f"Under {type(policy).__name__} the share of visits to each pair does not follow from "
             "θ, so the offset from relative values to Q cannot be computed. Use "

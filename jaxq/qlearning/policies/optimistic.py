@@ -48,7 +48,7 @@ class Exploring(Policy):
         return jnp.where(allowed, weights, 0.0)
 
 
-class Oblivious(Exploring):
+class Oblivious(Exploring, trusted=True):
     """A training policy that draws actions with fixed probabilities, whatever has been learned.
 
     Args:
@@ -104,7 +104,7 @@ class Optimistic(Exploring):
         return self._replace(epsilon=Constant(epsilon))
 
 
-class EpsilonGreedy(Optimistic):
+class EpsilonGreedy(Optimistic, trusted=True):
     """A training policy that explores with probability ε, and otherwise takes the greedy action.
 
     The greedy action has the least Q(x, ·), and ties are broken at random.
@@ -120,7 +120,7 @@ class EpsilonGreedy(Optimistic):
         return (q_values <= least).astype(float)
 
 
-class Gibbs(Optimistic):
+class Gibbs(Optimistic, trusted=True):
     """A softmax training policy, which draws action u in proportion to exp(−κ·Q(x, u)).
 
     With probability ε it explores instead, as `EpsilonGreedy` does.
@@ -152,7 +152,7 @@ class Gibbs(Optimistic):
         return jnp.where(negligible, 0, jnp.exp(-kappa * jnp.where(negligible, 0, gaps)))
 
 
-class TamedGibbs(Gibbs):
+class TamedGibbs(Gibbs, trusted=True):
     """A softmax training policy that grows no greedier as θ grows, which can keep θ bounded.
 
     It is `Gibbs` with the inverse temperature κ = κ₀/‖θ‖ once ‖θ‖ ≥ 1, so scaling up a large θ

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core import randomness
-from jaxq.core.pytree import Node, compiled_call, is_traced, namespace, static
+from jaxq.core.pytree import Node, compiled_call, derived, is_traced, namespace, static
 from jaxq.core.types import Array, Scalar, Tree
 from jaxq.mdps import MDP
 
@@ -190,12 +190,12 @@ class Starts(Node):
 class FiniteEnvironment(Environment):
     """An MDP's outcomes as flat tables, with row x·A + u for the pair (x, u)."""
 
-    thresholds: Array
-    successors: Array  # ~x′ where the outcome is terminal, which saves reading a second table
-    costs: Array
-    starts: Starts
-    permitted: Array | None
-    time_limit: np.int32 | jax.Array | None
+    thresholds: Array = derived()
+    successors: Array = derived()  # ~x′ where the outcome is terminal, which saves a second table
+    costs: Array = derived()
+    starts: Starts = derived()
+    permitted: Array | None = derived()
+    time_limit: np.int32 | jax.Array | None = derived()
     episodic: bool = static()
 
     @staticmethod

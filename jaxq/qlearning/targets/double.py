@@ -8,7 +8,7 @@ from jaxq.qlearning.sources.environment import Transition
 from jaxq.qlearning.targets.base import Target, Terms
 
 
-class Double(Target):
+class Double(Target, trusted=True):
     """The target of Double Q-learning, which keeps two estimates of Q (van Hasselt 2010).
 
     At each step a coin picks the estimate i that moves. That one chooses the next action, and the

@@ -22,7 +22,7 @@ from jaxq.qlearning.sources.environment import Environment, Transition
 from jaxq.qlearning.targets.base import Target, Terms
 
 
-class Evaluate(Target):
+class Evaluate(Target, trusted=True):
     """A target that learns the Q of a given policy π, and not the optimal Q.
 
     The temporal difference is D = c + γ·Σ π(u′ | x′)Q(x′, u′) − Q(x, u), and in a table the limit

@@ -4,7 +4,7 @@ from jaxq.qlearning.reader import least
 from jaxq.qlearning.targets.base import Target
 
 
-class Greedy(Target):
+class Greedy(Target, trusted=True):
     """The target of ordinary Q-learning, which values the next state by its best action.
 
     For a move from state x by action u to x′ at cost c, the temporal difference is

@@ -11,7 +11,7 @@ from jaxq.qlearning.sources.environment import Transition
 from jaxq.qlearning.targets.base import Target, Terms
 
 
-class Maxmin(Target):
+class Maxmin(Target, trusted=True):
     """The target of Maxmin Q-learning, which trusts the worst of k estimates (Lan and others 2020).
 
     The estimate i that moves is drawn at each step, and its temporal difference is

@@ -5,10 +5,11 @@ from __future__ import annotations
 from jaxq.core.types import Tree
 from jaxq.qlearning.reader import Reader
 from jaxq.qlearning.sources.environment import Transition
-from jaxq.qlearning.targets.base import Step, Target, Terms
+from jaxq.qlearning.step import Step
+from jaxq.qlearning.targets.base import Target, Terms
 
 
-class OnPolicy(Target):
+class OnPolicy(Target, trusted=True):
     """A target that values the next state by an action drawn from the training policy.
 
     The temporal difference is D = c + γ·Q(x′, u′) − Q(x, u), where u′ is drawn for this update
@@ -25,7 +26,7 @@ class OnPolicy(Target):
         return Terms(q.difference(t, q.value(t.next_observation, t.next_action)))
 
 
-class Sarsa(OnPolicy):
+class Sarsa(OnPolicy, trusted=True):
     """The target of SARSA, which values the next state by the action that is taken there.
 
     With u′ that action, the temporal difference is D = c + γ·Q(x′, u′) − Q(x, u) (Sutton and Barto
@@ -35,7 +36,7 @@ class Sarsa(OnPolicy):
     takes_next_action = True
 
 
-class ExpectedSarsa(Target):
+class ExpectedSarsa(Target, trusted=True):
     """The target of expected SARSA, which averages the next Q over the training policy's actions.
 
     With φ the training policy, the temporal difference is D = c + γ·Σ φ(u′ | x′)Q(x′, u′) − Q(x, u)

@@ -13,10 +13,10 @@ from jaxq.qlearning.reader import Reader
 from jaxq.qlearning.sources.environment import Environment, Transition, horizon
 from jaxq.qlearning.targets.base import Terms
 from jaxq.qlearning.targets.greedy import Greedy
-from jaxq.sa.rules.base import Traits
+from jaxq.sa.sample import Traits
 
 
-class Regularized(Greedy):
+class Regularized(Greedy, trusted=True):
     """The target of regularised Q-learning, which gains stability by drawing θ toward 0.
 
     With D the usual temporal difference, the update direction is f = D·∇Q(x, u) − ηθ (Lim, Kim and

@@ -11,20 +11,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxq.core import checks
-from jaxq.core.pytree import is_traced, namespace, static
+from jaxq.core.pytree import derived, is_traced, namespace, static
 from jaxq.core.types import Array, Scalar, Tree
 from jaxq.mdps import MDP
 from jaxq.qlearning.functions.base import QFunction
 from jaxq.qlearning.reader import Reader
 from jaxq.qlearning.sources.environment import Environment, Transition, horizon
-from jaxq.qlearning.targets.base import Objective, Step, Terms
+from jaxq.qlearning.step import Step
+from jaxq.qlearning.targets.base import Terms
 from jaxq.qlearning.targets.greedy import Greedy
+from jaxq.qlearning.targets.hints import Objective
 from jaxq.qlearning.targets.running_mean import RunningMean
-from jaxq.sa.rules.base import Traits
+from jaxq.sa.sample import Traits
 from jaxq.sa.vector import Vector
 
 
-class Relative(Greedy):
+class Relative(Greedy, trusted=True):
     """The target of relative Q-learning, which stays fast when the discount is near 1.
 
     Plain Q-learning is slowest at learning a constant that is added to all of Q. This target learns
@@ -58,25 +60,28 @@ class Relative(Greedy):
 
     claims = frozenset({"piecewise linear", "one root", "separable"})
     objective: ClassVar[Objective] = "relative"
+    shares_memory = True
 
     delta: Scalar
     nu: Array
-    mean_features: Array | None = dataclasses.field(repr=False)
-    columns: Array | None = dataclasses.field(repr=False)
+    mean_features: Array | None = derived()
+    columns: Array | None = derived()
     running: tuple[int, ...] | None = static(repr=False)  # the shape of the mean's sum
-    as_released: bool | None = static(repr=False)  # ν is uniform with features too
 
     def __init__(self, *, delta: Scalar | None = None, nu: ArrayLike | None = None) -> None:
         self.delta = checks.optional(checks.number, "delta", delta, low=0, above=True)
         self.nu = checks.optional(checks.probabilities, "nu", nu, axis=None)
-        self.mean_features = self.columns = self.running = self.as_released = None
+        self.mean_features = self.columns = self.running = None
 
     def init(self, theta: jax.Array) -> RunningMean | None:
         return None if self.running is None else RunningMean.empty(self.running)
 
     def observe(self, step: Step, memory: Tree) -> tuple[Transition, Tree]:
         t = step.transition
-        return t, memory and memory.add(step, self._weight(t.terminal, step.source.discount))
+        # The mean stops with θ, whose offset it gives.
+        return t, memory and memory.add(
+            step, self._weight(t.terminal, step.source.discount) * step.move.counts
+        )
 
     def terms(self, q: Reader, t: Transition, memory: Tree) -> Terms:
         scale = self.delta * self._weight(t.terminal, q.discount)
@@ -93,8 +98,8 @@ class Relative(Greedy):
             )
         # With episodes ⟨ν, H⟩ feeds back with a gain of δ/(1−γ), which is safe up to 1.
         delta = (1 - environment.discount if ends else 1.0) if self.delta is None else self.delta
-        bound, traits = self._replace(delta=delta, as_released=None, running=None), q.traits(None)
-        if self.nu is None and not self.as_released and (mdp is None or not traits.tabular):
+        bound, traits = self._replace(delta=delta, running=None), q.traits(None)
+        if self.nu is None and (mdp is None or not traits.tabular):
             return bound._replace(running=(q.dimension,) if traits.linear or not mdp else q.shape)
         if mdp is None:
             raise ValueError(
@@ -114,14 +119,9 @@ class Relative(Greedy):
             features = features[columns]
         return bound._replace(nu=nu, mean_features=features, columns=columns)
 
-    def with_former_defaults(self) -> Self:
-        return self._replace(as_released=True) if self.nu is None else self
-
-    @property
-    def follows_visits(self) -> bool:
-        return self.running is not None
-
     def settled(self, law: Array, mdp: MDP) -> Self:
+        if self.running is None:
+            return self
         weights = law * (mdp.probabilities * self._weight(mdp.terminal, mdp.discount)).sum(-1)
         return self._replace(nu=weights / weights.sum((-2, -1), keepdims=True), running=None)
 
@@ -138,7 +138,7 @@ class Relative(Greedy):
         return {"offset": self._offset(memory.read(q), q.discount)} if memory else {}
 
     def _fixed_mean(self, table: Array) -> Array:
-        if self.follows_visits:
+        if self.running is not None:
             raise ValueError(
                 "This target keeps a running mean, which a table alone does not give. Use "
                 "learner.q_values(theta) or result.final, or fix the mean with nu=."
@@ -155,15 +155,17 @@ class Relative(Greedy):
 
     def _mean(self, q: Reader, memory: RunningMean | None) -> jax.Array:
         """⟨ν, H⟩."""
-        if self.follows_visits:
-            assert memory is not None, "The mean is in the run's memory: pass state.chain.memory."
+        if self.running is not None:
+            assert memory is not None, (
+                "The mean is in the run's memory: pass state.memory['target']."
+            )
             return memory.read(q)
         if self.mean_features is None:
             return q.mean(self.nu)
         return q.mean(self.nu, Vector.sparse(self.columns, jnp.asarray(self.mean_features)))
 
 
-class AverageCost(Relative):
+class AverageCost(Relative, trusted=True):
     """A target that minimises the long-run average cost per step, and ignores the discount.
 
     This is RVI Q-learning (Abounadi, Bertsekas and Borkar 2001). It learns relative values H. With

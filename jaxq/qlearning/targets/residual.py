@@ -7,12 +7,13 @@ import dataclasses
 from jaxq.core.types import Scalar, Tree
 from jaxq.qlearning.reader import Reader
 from jaxq.qlearning.sources.environment import Transition
-from jaxq.qlearning.targets.base import Step, Terms
+from jaxq.qlearning.step import Step
+from jaxq.qlearning.targets.base import Terms
 from jaxq.qlearning.targets.greedy import Greedy
-from jaxq.sa.rules.base import Traits
+from jaxq.sa.sample import Traits
 
 
-class Residual(Greedy):
+class Residual(Greedy, trusted=True):
     """The target of the residual-gradient method, which descends the squared Bellman error.
 
     With D the usual temporal difference, the update direction is (Baird 1995)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxq.core.types import Scalar
 from jaxq.qlearning.reader import Reader
-from jaxq.qlearning.targets.base import Step
+from jaxq.qlearning.step import Step
 from jaxq.sa.averaging import Sum
 from jaxq.sa.vector import Vector
 

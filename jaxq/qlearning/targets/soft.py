@@ -9,7 +9,7 @@ from jaxq.core.types import Scalar
 from jaxq.qlearning.targets.base import Target
 
 
-class Soft(Target):
+class Soft(Target, trusted=True):
     """The target of soft Q-learning, which values the next state by a smooth minimum.
 
     The temporal difference is D = c − γτ·log Σ exp(−Q(x′, ·)/τ) − Q(x, u) (Haarnoja and others

@@ -15,13 +15,14 @@ from jaxq.mdps import MDP
 from jaxq.qlearning.functions.base import QFunction
 from jaxq.qlearning.reader import Reader
 from jaxq.qlearning.sources.environment import Environment, Transition, value_scale
-from jaxq.qlearning.targets.base import Step, Terms
+from jaxq.qlearning.step import Step
+from jaxq.qlearning.targets.base import Terms
 from jaxq.qlearning.targets.greedy import Greedy
 
 _NO_BOUND = float(np.finfo(np.float32).max)
 
 
-class TargetNetwork(Greedy):
+class TargetNetwork(Greedy, trusted=True):
     """A target that values the next state by a frozen copy of Q, truncated to a bound.
 
     With Q̂ the copy, taken every `period` steps, the temporal difference is
@@ -36,6 +37,7 @@ class TargetNetwork(Greedy):
     """
 
     claims = frozenset({"contraction"})
+    shares_memory = True
 
     period: Tree
     bound: Scalar

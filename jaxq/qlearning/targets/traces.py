@@ -14,10 +14,11 @@ from jaxq.qlearning.reader import Reader
 from jaxq.qlearning.sources.environment import Environment, Transition, horizon
 from jaxq.qlearning.targets.base import Target, Terms
 from jaxq.qlearning.targets.greedy import Greedy
-from jaxq.sa.rules.base import Traits
+from jaxq.qlearning.targets.hints import TargetHints
+from jaxq.sa.sample import Traits
 
 
-class Traces(Target):
+class Traces(Target, trusted=True):
     """Add eligibility traces to a target. This gives Q(λ), and with `Zap` it gives Zap Q(λ).
 
     The update direction is ζₙ·D, where D is the temporal difference and the trace is
@@ -77,5 +78,6 @@ class Traces(Target):
 
 
 # Whatever else a target can say, now or later, is the inner target's to say.
-for _name in {name for name in vars(Target) if name[0] != "_"} - set(vars(Traces)):
-    setattr(Traces, _name, property(operator.attrgetter(f"target.{_name}")))
+for _name in {"init", "observe", "next_value", *vars(TargetHints)} - set(vars(Traces)):
+    if _name[0] != "_":
+        setattr(Traces, _name, property(operator.attrgetter(f"target.{_name}")))

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxq.core import checks
-from jaxq.sa.rules.base import Change, Rule, Sample, Traits
+from jaxq.sa.rules.base import Rule
+from jaxq.sa.sample import Sample, Traits
 from jaxq.sa.schedules import PowerLaw, Schedule, ScheduleLike, as_schedule
 
 
-class GQ(Rule):
+class GQ(Rule, trusted=True):
     """Gradient Q-learning, a stable but slow rule for tabular or linear Q (Maei and others 2010).
 
     With D the temporal difference, ψ the features of the present pair, ψ′ those of the next state
@@ -59,9 +60,9 @@ class GQ(Rule):
     def init(self, theta: jax.Array) -> jax.Array:
         return jnp.zeros_like(theta)
 
-    def update(self, state: jax.Array, sample: Sample, n: jax.Array) -> tuple[Change, jax.Array]:
+    def update(self, state: jax.Array, sample: Sample, n: jax.Array) -> tuple[jax.Array, jax.Array]:
         psi, difference, slope = sample.rank_one()  # slope = γψ′ − ψ
         predicted = psi.dot(state)
         surprise = psi * (difference - predicted)
         w = (surprise * self.inner_step_size(n)).add_to(state)
-        return sample.like_f((surprise - slope * predicted) * self.step_size(n)), w
+        return ((surprise - slope * predicted) * self.step_size(n)).to_array(w.size), w

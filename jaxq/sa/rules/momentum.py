@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from jaxq.core import checks
 from jaxq.core.spelling import spelled
-from jaxq.sa.rules.base import Change, Rule, Sample, Traits
+from jaxq.sa.rules.base import Rule
 from jaxq.sa.rules.zap import MAX_DIMENSION
+from jaxq.sa.sample import Sample, Traits
 from jaxq.sa.schedules import Constant, PowerLaw, Schedule, ScheduleLike, as_schedule
 from jaxq.sa.vector import product
 
@@ -34,7 +35,7 @@ class _Momentum(Rule):
         return Constant(1 / traits.feature_scale)
 
 
-class NeSA(_Momentum):
+class NeSA(_Momentum, trusted=True):
     """A rule with Nesterov's momentum, in O(d) time a step (Devraj, Bušić and Meyn 2019).
 
     With f a sample's update direction, Aₙ its Jacobian in θ, and g the `gain`, θ changes by
@@ -62,7 +63,7 @@ class NeSA(_Momentum):
     def init(self, theta: jax.Array) -> jax.Array:
         return jnp.zeros_like(theta)
 
-    def update(self, state: jax.Array, sample: Sample, n: jax.Array) -> tuple[Change, jax.Array]:
+    def update(self, state: jax.Array, sample: Sample, n: jax.Array) -> tuple[jax.Array, jax.Array]:
         push = sample.along(state) + sample.vector * self.step_size(n)
         change = (push * self.gain(n)).add_to(state)
         return change, change
@@ -75,7 +76,7 @@ class Averaged(NamedTuple):
     jacobian: jax.Array
 
 
-class PolSA(_Momentum):
+class PolSA(_Momentum, trusted=True):
     """A rule with Polyak's momentum, weighted by a matrix (Devraj, Bušić and Meyn 2019).
 
     With f a sample's update direction, Âₙ the mean so far of its Jacobian in θ, and g the `gain`, θ
@@ -106,7 +107,7 @@ class PolSA(_Momentum):
     def init(self, theta: jax.Array) -> Averaged:
         return Averaged(jnp.zeros_like(theta), jnp.zeros((theta.size, theta.size)))
 
-    def update(self, state: Averaged, sample: Sample, n: jax.Array) -> tuple[Change, Averaged]:
+    def update(self, state: Averaged, sample: Sample, n: jax.Array) -> tuple[jax.Array, Averaged]:
         weight = 1 / jnp.asarray(n, float)
         jacobian = state.jacobian + weight * (sample.jacobian() - state.jacobian)
         push = (sample.vector * self.step_size(n)).add_to(product(jacobian, state.change))

@@ -8,7 +8,9 @@ import jax
 
 from jaxq.core import checks
 from jaxq.core.pytree import static
-from jaxq.sa.rules.base import Change, Gain, Rule, Sample, Traits
+from jaxq.sa.gain import Gain
+from jaxq.sa.rules.base import Rule
+from jaxq.sa.sample import Sample, Traits
 from jaxq.sa.schedules import PowerLaw, Schedule, ScheduleLike, as_schedule
 
 
@@ -25,7 +27,7 @@ class _ScalarGain(Rule):
         return self.kahan
 
 
-class RobbinsMonro(_ScalarGain):
+class RobbinsMonro(_ScalarGain, trusted=True):
     """The plain rule: add the step size times the sample's update direction to θ.
 
     That is θₙ = θₙ₋₁ + αₙf, where in Q-learning f is the temporal difference times ∇Q(x, u)
@@ -39,19 +41,21 @@ class RobbinsMonro(_ScalarGain):
             a step would be lost to rounding.
     """
 
+    compensated = _ScalarGain.compensated  # a subclass with its own update is always so
+
     def bind(self, traits: Traits) -> Self:
         scale = traits.feature_scale
         default = PowerLaw(5 * traits.horizon / scale, 0.85, 0.5 / scale)
         return self._replace(step_size=self.step_size or default)
 
-    def update(self, state: None, sample: Sample, n: jax.Array) -> tuple[Change, None]:
+    def update(self, state: None, sample: Sample, n: jax.Array) -> tuple[jax.Array, None]:
         return sample.f * self.step_size(n), state
 
     def limiting_gain(self) -> Gain:
         return Gain(self.step_size, exact=True)
 
 
-class Watkins(_ScalarGain):
+class Watkins(_ScalarGain, trusted=True):
     """The usual rule of tabular Q-learning, in which each pair has its own step size.
 
     A step adds α(k)·D to Q(x, u), where D is the temporal difference and k counts the visits to
@@ -68,6 +72,8 @@ class Watkins(_ScalarGain):
             a step would be lost to rounding.
     """
 
+    compensated = _ScalarGain.compensated
+
     def bind(self, traits: Traits) -> Self:
         if not traits.tabular:
             raise ValueError(
@@ -77,7 +83,7 @@ class Watkins(_ScalarGain):
         default = PowerLaw(traits.horizon, 1, 1 / traits.feature_scale)
         return self._replace(step_size=self.step_size or default)
 
-    def update(self, state: None, sample: Sample, n: jax.Array) -> tuple[Change, None]:
+    def update(self, state: None, sample: Sample, n: jax.Array) -> tuple[jax.Array, None]:
         assert sample.visits is not None
         return sample.f * self.step_size(sample.visits), state
 

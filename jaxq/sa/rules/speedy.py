@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxq.core.pytree import derived
 from jaxq.core.types import Array
-from jaxq.sa.rules.base import Change, Rule, Sample, Traits
+from jaxq.sa.rules.base import Rule
+from jaxq.sa.sample import Sample, Traits
 from jaxq.sa.schedules import PowerLaw, Schedule, ScheduleLike, as_schedule
 from jaxq.sa.vector import Vector
 
@@ -31,7 +32,7 @@ class Rounds(NamedTuple):
     covered: jax.Array
 
 
-class Speedy(Rule):
+class Speedy(Rule, trusted=True):
     """Speedy Q-learning, a rule for a table (Azar and others 2011).
 
     It works in rounds. With TQ = Q + D the sampled Bellman update, where D is the temporal
@@ -51,8 +52,8 @@ class Speedy(Rule):
     """
 
     step_size: Schedule
-    recurrent: Array | None = dataclasses.field(repr=False)
-    needed: Array | None = dataclasses.field(repr=False)
+    recurrent: Array | None = derived()
+    needed: Array | None = derived()
 
     def __init__(self, step_size: ScheduleLike | None = None) -> None:
         self.step_size = as_schedule("step_size", PowerLaw() if step_size is None else step_size)
@@ -76,7 +77,7 @@ class Speedy(Rule):
             (theta,) * 3, jnp.full(theta.shape, -1, jnp.int32), jnp.int32(0), jnp.int32(0)
         )
 
-    def update(self, state: Rounds, sample: Sample, n: jax.Array) -> tuple[Change, Rounds]:
+    def update(self, state: Rounds, sample: Sample, n: jax.Array) -> tuple[jax.Array, Rounds]:
         entry, k = sample.vector.pieces[0].index, state.k
         values = [table[entry] for table in state.tables]
         differences = [sample.rank_one(table).difference for table in state.tables]
@@ -93,7 +94,7 @@ class Speedy(Rule):
         )
         covered = state.covered + first
         done = covered == self.needed
-        return sample.like_f(Vector.sparse(entry, change)), Rounds(
+        return Vector.sparse(entry, change).to_array(sample.theta.size), Rounds(
             tables,
             state.last_round.at[entry].set(k),
             k + done,

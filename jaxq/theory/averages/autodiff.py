@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.checks import MAX_STEPS
-from jaxq.core.part import is_users
+from jaxq.core.part import is_trusted
 from jaxq.core.pytree import compiled_call
 from jaxq.core.types import Flags, Floats, Tree
 from jaxq.engine.identity import of_behaviour
@@ -40,8 +40,8 @@ def caller(learner: QLearner) -> Caller:
     compilations are kept by what the parts do now.
     """
     behaviour = None
-    if is_users(learner.q, learner.policy, learner.target):
-        bare = learner.for_stepping()._replace(rule=RobbinsMonro(0.0))
+    if not is_trusted(learner.q, learner.policy, learner.target):
+        bare = learner.for_stepping()._replace(rule=RobbinsMonro(0.0), actors=None)
         traced = jax.make_jaxpr(lambda own, key: own.step(own.init(key), key))(bare, abstract_key())
         behaviour = of_behaviour([(traced.jaxpr, traced.consts)])
 

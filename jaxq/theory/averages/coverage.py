@@ -7,6 +7,7 @@ import numpy as np
 from jaxq.core.pytree import is_traced
 from jaxq.core.spelling import spelled
 from jaxq.qlearning.learner import QLearner
+from jaxq.qlearning.policies.base import has_memory
 from jaxq.qlearning.sources.rows import Rows
 from jaxq.sa.learner import Learner
 
@@ -35,7 +36,7 @@ def check_learner(learner: object) -> None:
             f"jaxq.theory does not cover {name}: it needs a learner that q_learning or "
             "root_finding built. Study this one by simulation, with jaxq.run."
         )
-    if isinstance(learner, QLearner) and learner.policy.has_memory:
+    if isinstance(learner, QLearner) and has_memory(learner.policy):
         raise ValueError(
             f"jaxq.theory does not cover {type(learner.policy).__name__}: it needs a policy whose "
             "probabilities are fixed at each θ, and this one depends on what a run remembers. "
@@ -43,6 +44,11 @@ def check_learner(learner: object) -> None:
             "place."
         )
     check_on_host(learner)
+    if learner.stride > 1 and "batch" in learner.rule.claims and learner.rule.limiting_gain():
+        raise ValueError(
+            f"jaxq.theory does not cover {type(learner.rule).__name__} with several actors, since "
+            "its limiting_gain is that of single transitions. Ask about actors=1."
+        )
 
 
 def check_on_host(value: object) -> None:
@@ -59,16 +65,16 @@ def covered(learner: object) -> QLearner:
         raise OnlySampled("a simulator or a log of measurements, whose moves cannot be listed")
     if np.ndim(mdp.discount):
         raise ValueError("jaxq.theory takes one learner, not a batch: call it on each in turn.")
-    name, form = type(learner.target).__name__, learner.form
-    if "successor" in form.draws and mdp.episodic:
+    name, needs = type(learner.target).__name__, learner.needs
+    if "successor" in needs.draws and mdp.episodic:
         raise OnlySampled(f"{name} on a model with terminal outcomes, where it reads the restart")
-    if "key" in form.draws:
+    if "key" in needs.draws:
         raise OnlySampled(f"{name}, which makes draws of its own")
-    if form.keep and isinstance(learner.environment, Rows):
+    if needs.keep and isinstance(learner.environment, Rows):
         raise OnlySampled("a trace along a log's own episodes")
-    if form.keep and (form.along or learner.target.estimates > 1):
+    if needs.keep and (needs.along or learner.target.estimates > 1):
         raise OnlySampled(f"{name}, whose trace is not that of one estimate's ∇Q(x, u)")
-    if learner.target.follows_visits and (form.along or learner.target.estimates > 1):
+    if needs.mean and (needs.along or learner.target.estimates > 1):
         raise OnlySampled(
             f"{name}, which has a running mean but does not update along one estimate's ∇Q(x, u)"
         )

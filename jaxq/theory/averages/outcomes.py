@@ -18,18 +18,19 @@ from jaxq.core.types import Floats, Indices, Tree
 from jaxq.mdps import MDP
 from jaxq.qlearning import QFunction, Tabular, Target, Terms
 from jaxq.qlearning.functions.ensemble import Ensemble
-from jaxq.qlearning.learner import Form, QLearner
+from jaxq.qlearning.learner import QLearner
+from jaxq.qlearning.needs import Needs
 from jaxq.qlearning.reader import Reader, TableReader
 from jaxq.qlearning.sources.environment import Environment, FiniteEnvironment, Transition
-from jaxq.qlearning.targets.base import Step
+from jaxq.qlearning.step import Step
 from jaxq.theory.averages.autodiff import Caller, float64, widened
 from jaxq.theory.averages.coverage import OnlySampled, check_size
 
 _UNREAD = ("thresholds", "successors", "costs", "starts", "time_limit")
-_NO_DRAWS: Tree = (None,) * 5  # each one that the target asks for is filled in
+_NO_DRAWS: Tree = (None,) * 3  # each one that the target asks for is filled in
 
 
-class Values(NamedTuple):
+class SampledTerms(NamedTuple):
     """What the target gives for each of M samples. A gradient is (index, value), both [M, k].
 
     Attributes:
@@ -56,13 +57,15 @@ class Samples(Node):
     environment: Environment
     family: QFunction
     table: Tree
-    form: Form = static()
+    needs: Needs = static()
 
-    def values(self, entries: jax.Array, acting: jax.Array, chosen: jax.Array | None) -> Values:
+    def values(
+        self, entries: jax.Array, acting: jax.Array, chosen: jax.Array | None
+    ) -> SampledTerms:
         """At the Q-values `entries` [N], with the policy `acting` and the arg min: both [S, A]."""
-        axes = Values(0, 0, 0, 0, None, None, 0, None, 0)  # type: ignore[arg-type]
+        axes = SampledTerms(0, 0, 0, 0, None, None, 0, None, 0)  # type: ignore[arg-type]
 
-        def each(hidden: Tree) -> Values:
+        def each(hidden: Tree) -> SampledTerms:
             one = lambda row: self._one(row, hidden, entries, acting, chosen)  # noqa: E731
             return jax.vmap(one, out_axes=axes)(self.table)
 
@@ -70,12 +73,14 @@ class Samples(Node):
         hidden = self.target.init(entries), entries, jnp.int32(1)
         return jax.vmap(each, out_axes=None)(jax.tree.map(lambda x: jnp.asarray(x)[None], hidden))
 
-    def _one(self, row: Tree, hidden: Tree, entries: Tree, acting: Tree, chosen: Tree) -> Values:
+    def _one(
+        self, row: Tree, hidden: Tree, entries: Tree, acting: Tree, chosen: Tree
+    ) -> SampledTerms:
         first, second, next_action = row
         law, notes = acting[first.next_observation], dict[str, Tree]()
 
         def reader() -> TableReader:
-            own = {"chosen": chosen, "lags": self.form.lags, "notes": notes}
+            own = {"chosen": chosen, "lags": self.needs.lags, "notes": notes}
             return TableReader(self.family, self.environment, entries, first.extra, **own)
 
         def terms(q: Reader, law: jax.Array = law) -> Terms:
@@ -85,8 +90,7 @@ class Samples(Node):
             return self.target.terms(q, *self.target.observe(step, hidden[0]))
 
         def gradient(function: Callable[[Reader], Tree]) -> Tree:
-            function(q := reader())
-            pieces: Tree = q.gradient(function).pieces
+            pieces: Tree = reader().gradient_of(function).pieces
             parts = zip(*(jnp.broadcast_arrays(*piece[:2]) for piece in pieces), strict=True)
             return tuple(jnp.concatenate([jnp.ravel(x) for x in part]) for part in parts)
 
@@ -95,14 +99,14 @@ class Samples(Node):
 
         difference, along, keep, ridge = terms(reader())
         by_law = jax.grad(lambda law: terms(reader(), law).difference)
-        by_policy = by_law(law) if "next_probabilities" in self.form.draws else None
-        drift = abs(gradient(constants)[1]).sum() if self.form.keep or self.form.ridge else None
+        by_policy = by_law(law) if "next_probabilities" in self.needs.draws else None
+        drift = abs(gradient(constants)[1]).sum() if self.needs.keep or self.needs.ridge else None
         notes.pop("means", None)
         slope, zeta = gradient(lambda q: terms(q).difference), along and gradient(along)
         means = jnp.stack(notes["means"]) if "means" in notes else None
         held = notes.get("held")
         traced: Tree = difference, slope, zeta, keep, ridge, means, by_policy, held, drift
-        return Values(*traced)
+        return SampledTerms(*traced)
 
 
 def _turning(samples: Samples, at: Tree, chosen: Tree, weights: Floats, tangents: Tree) -> Tree:
@@ -115,7 +119,7 @@ def _turning(samples: Samples, at: Tree, chosen: Tree, weights: Floats, tangents
     return jax.lax.map(lambda tangent: jax.jvp(total, at, tangent)[1], tangents)
 
 
-class Outcomes:
+class AllSamples:
     """Every sample, in R rows of J. A row has one pair and one ζ.
 
     The rows are each estimate's pairs, unless the target has a ζ of its own: then J is 1.
@@ -129,8 +133,8 @@ class Outcomes:
     def __init__(
         self, learner: QLearner, target: Target, mdp: MDP, pair_at: Indices, call: Caller
     ) -> None:
-        form, count, width = learner.form, learner.target.estimates, mdp.probabilities.shape[-1]
-        draws_action, draws_second = "next_action" in form.draws, "second" in form.draws
+        needs, count, width = learner.needs, learner.target.estimates, mdp.probabilities.shape[-1]
+        draws_action, draws_second = "next_action" in needs.draws, "second" in needs.draws
         shape = (count, mdp.num_pairs, width, mdp.num_actions**draws_action, width**draws_second)
         check_size("samples that a step can draw", int(np.prod(shape)), 2**26)
         estimate, pair, k, action, again = np.indices(shape, np.int32).reshape(5, -1)
@@ -141,7 +145,7 @@ class Outcomes:
         chances *= mdp.probabilities[x, u, again] if draws_second else 1
         chances *= mdp.allowed[first.next_observation, action] if draws_action else 1
 
-        rows = len(pair) if form.along else count * mdp.num_pairs
+        rows = len(pair) if needs.along else count * mdp.num_pairs
         self.name, self.pairs = type(learner.target).__name__, pair.reshape(rows, -1)[:, 0]
         self.chances, self.costs, self.next_states, self.terminal = (
             np.reshape(column, (rows, -1)) for column in (chances, *first[2:5])
@@ -154,7 +158,7 @@ class Outcomes:
         source = FiniteEnvironment.of(mdp)._replace(**dict.fromkeys(_UNREAD), has_episodes=True)
         with float64():
             own = widened((target, source, family, table))
-            self._call, self._samples = call, jax.device_put(Samples(*own, form=form))
+            self._call, self._samples = call, jax.device_put(Samples(*own, needs=needs))
 
     def values(
         self,
@@ -163,10 +167,10 @@ class Outcomes:
         chosen: Tree,
         target: Target | None = None,
         lags: bool = False,
-    ) -> Values:
+    ) -> SampledTerms:
         """With `lags`, the gradient holds any earlier θ still, as that of a step does."""
         own = self._samples
-        samples = own._replace(target=target or own.target, form=own.form._replace(lags=lags))
+        samples = own._replace(target=target or own.target, needs=own.needs._replace(lags=lags))
         try:
             found = self._call(Samples.values, samples, entries, acting, chosen)
         except (TypeError, ValueError) as error:

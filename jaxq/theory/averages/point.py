@@ -12,18 +12,20 @@ from jaxq.core.types import Floats, Tree
 from jaxq.theory.averages import autodiff
 from jaxq.theory.averages.chain import Chain, chain_under
 from jaxq.theory.averages.coverage import OnlySampled
-from jaxq.theory.averages.outcomes import Values
+from jaxq.theory.averages.outcomes import SampledTerms
 from jaxq.theory.averages.problem import Problem
 from jaxq.theory.averages.span import Solver, Span
 
 
-def _values(problem: Problem, law: Tree, entries: Floats, acting: Floats, chosen: Tree) -> Values:
+def _values(
+    problem: Problem, law: Tree, entries: Floats, acting: Floats, chosen: Tree
+) -> SampledTerms:
     target = None if law is None else problem.target_under(law)
     return problem.outcomes.values(entries, acting, chosen, target)
 
 
 class Point:
-    """A learner frozen at θ. Its samples are in the R rows of `Outcomes`.
+    """A learner frozen at θ. Its samples are in the R rows of `AllSamples`.
 
     A trace is followed forwards: Σ ζₙDₙ = Σ ∇Qₙ·Gₙ, where Gₙ = Dₙ + keepₙ₊₁·Gₙ₊₁ within an episode.
     Arrays [R, T, m] have an axis for the episode's age, as `Chain` explains.
@@ -56,7 +58,7 @@ class Point:
     def unweighted(self) -> Point:
         """With as many features as rows, f̄ = 0 is E[D] = 0, and the law would only cost digits."""
         p, visited = self.problem, self.weights > 0
-        exact = not (p.eta or p.form.along) and self.span.rank == np.count_nonzero(visited)
+        exact = not (p.eta or p.needs.along) and self.span.rank == np.count_nonzero(visited)
         return self.reweighted(1.0 * visited) if exact else self
 
     @cached_property
@@ -84,10 +86,10 @@ class Point:
         return self.law[self.problem.outcomes.pairs]
 
     @cached_property
-    def values(self) -> Values:
+    def values(self) -> SampledTerms:
         p, entries = self.problem, self.entries
-        law = self.law if p.follows_visits else None
-        if not p.holds_greedy or "next_probabilities" in p.form.draws:
+        law = self.law if p.needs.mean else None
+        if not p.holds_greedy or "next_probabilities" in p.needs.draws:
             return p.recalled(_values, law, entries, *self._choices)
         # One call of JAX serves a whole affine piece.
         found = p.recalled(_values, law, np.zeros(len(entries)), *self._choices)
@@ -116,7 +118,7 @@ class Point:
     @cached_property
     def keep(self) -> Floats | None:
         """The share of the trace that each pair keeps, [N]; None without a trace."""
-        if not self.problem.form.keep:
+        if not self.problem.needs.keep:
             return None
         keep = 1.0 * np.reshape(self.values.keep, self.chances.shape)  # type: ignore[arg-type]
         if np.ptp(keep, axis=1).any():
@@ -133,12 +135,12 @@ class Point:
     @cached_property
     def zeta(self) -> Matrix:
         """ζ without its trace, [R, d]."""
-        return self.directions @ self.gradients if self.problem.form.along else self.gradients
+        return self.directions @ self.gradients if self.problem.needs.along else self.gradients
 
     @cached_property
     def usage(self) -> Floats:
         """How much each of the `entries` is moved."""
-        if not self.problem.form.along:
+        if not self.problem.needs.along:
             return self.weights
         return (self.weights * self.chances[:, 0]) @ abs(self.directions)
 
@@ -161,7 +163,7 @@ class Point:
     def is_martingale(self) -> bool:
         """Whether E[f | x, u] = 0, so that f tells nothing about later f."""
         errors = self.errors * (self.weights > 0)
-        if self.problem.form.along:
+        if self.problem.needs.along:
             errors = self.by_pair(self.directions * errors[:, None])
         return bool(abs(errors).max() <= 1e-12 * self.scale)
 
@@ -196,8 +198,8 @@ class Point:
     def jacobian(self) -> Floats:
         """∂f̄/∂θ."""
         p = self.problem
-        held = self.matrix if p.linear and not p.form.along else self.matrix + self._turning
-        moves = p.smooth and (p.form.follows_policy or p.follows_visits or not self.is_martingale)
+        held = self.matrix if p.linear and not p.needs.along else self.matrix + self._turning
+        moves = p.smooth and (p.needs.follows_policy or p.needs.mean or not self.is_martingale)
         return held + self.policy_term(self.policy_slopes) if moves else held
 
     @cached_property
@@ -206,7 +208,7 @@ class Point:
         p, decay, held = self.problem, self.problem.learner.rule.score_decay, self.matrix
         if p.target.init(self.entries) is not None:
             held = self._matrix(p.outcomes.values(self.entries, *self._choices, lags=True))
-        held = held if p.rank_one or p.form.keep else held + self._turning
+        held = held if p.rank_one or p.needs.keep else held + self._turning
         return held if decay is None else held + self._by_choices(self.policy_slopes, float(decay))
 
     @cached_property
@@ -224,7 +226,7 @@ class Point:
 
     def offset(self, values: Floats) -> Floats:
         """What the target's estimate of Q* adds to `values` [N] or to each of their columns."""
-        return self.problem.offset(values, self.law if self.problem.follows_visits else None)
+        return self.problem.offset(values, self.law if self.problem.needs.mean else None)
 
     @cached_property
     def running_mean(self) -> tuple[Floats, Floats]:
@@ -241,7 +243,7 @@ class Point:
     def policy_term(self, slopes: Floats) -> Floats:
         """The change of f̄ [d, m] as the training policy changes by `slopes` [N, m]."""
         term = self._by_choices(slopes)
-        if not self.problem.follows_visits:
+        if not self.problem.needs.mean:
             return term
         (along, pushes), ages = self.running_mean, self.chain.ages[self.problem.states]
         worth = ages * self.chain.poisson((self.chances * pushes).sum(1)[:, None, None])
@@ -254,7 +256,7 @@ class Point:
         discounts the later steps, as a trace of scores does. It can also move D, and the trace.
         """
         p, chain = self.problem, self.chain
-        term = self.expect(self._by_policy @ slopes) if p.form.follows_policy else 0.0
+        term = self.expect(self._by_policy @ slopes) if p.needs.follows_policy else 0.0
         if self.is_martingale:
             return term + np.zeros((p.dimension, slopes.shape[1]))
         returns, ages = self.carried(self.errors[:, None, None], decay), chain.ages[p.states]
@@ -298,7 +300,9 @@ class Point:
     def _summed(self, rows: Floats) -> Floats:
         return self.zeta.T @ self.chain.weighted(rows, self.problem.outcomes.pairs)
 
-    def _by_entry(self, values: Values, gradient: Tree, weights: Floats, right: Matrix) -> Matrix:
+    def _by_entry(
+        self, values: SampledTerms, gradient: Tree, weights: Floats, right: Matrix
+    ) -> Matrix:
         """Each row's weighted sum of a sparse gradient, [R, E·N], times `right`."""
         index, value = (np.reshape(part, (*weights.shape, -1)) for part in gradient)
         size, means = len(self.entries), values.means
@@ -309,7 +313,7 @@ class Point:
             return found @ right
         return dense(found[:, :size] @ right) + dense(found[:, size:]) @ (means @ right)
 
-    def _matrix(self, values: Values) -> Floats:
+    def _matrix(self, values: SampledTerms) -> Floats:
         matrix = self.expect(self._by_entry(values, values.slope, self.chances, self.gradients))
         matrix.flat[:: len(matrix) + 1] -= self.problem.eta
         return matrix
@@ -321,7 +325,7 @@ class Point:
         pull: Floats = self.weights * self.errors
         if self.keep is not None:
             pull = self.chain.weighted(self.carried(self.errors[:, None, None]), p.pairs)[:, 0]
-        if p.form.along:
+        if p.needs.along:
             (acting, chosen), columns = self._choices, dense(self.gradients).T
             slopes = self.policy_slopes if p.smooth else np.zeros(self.features.shape)
             tangents = columns, np.moveaxis(p.as_table(slopes), -1, 0)
@@ -352,7 +356,7 @@ class Point:
     def _choices(self) -> tuple[Floats, Floats | None]:
         """The policy, and the arg min if it can be held: both [S, A]."""
         p = self.problem
-        acting = p.as_table(self.acting * ("next_probabilities" in p.form.draws))
+        acting = p.as_table(self.acting * ("next_probabilities" in p.needs.draws))
         if not p.holds_greedy:
             return acting, None
         chosen = p.first_least(self.q_values) if self.greedy is None else self.greedy

@@ -12,14 +12,14 @@ import numpy as np
 
 from jaxq.core import checks
 from jaxq.core.matrices import Matrix, from_entries
-from jaxq.core.part import is_users
+from jaxq.core.part import is_trusted
 from jaxq.core.types import Floats, Tree
 from jaxq.mdps.model import on_host
 from jaxq.qlearning import Target
 from jaxq.sa.learner import Learner
 from jaxq.theory.averages import autodiff
 from jaxq.theory.averages.coverage import check_on_host, covered
-from jaxq.theory.averages.outcomes import Outcomes, Values
+from jaxq.theory.averages.outcomes import AllSamples, SampledTerms
 
 _T = TypeVar("_T")
 _FAR = 1e30  # a gap between Q-values at which any policy has reached its limit
@@ -45,7 +45,7 @@ class Problem:
         epsilon: the chance of exploring, at the last step; NaN if the policy has none.
         settles: whether the policy has stopped changing by then.
         claims: all that the target and the policy claim.
-        follows_visits: whether the target keeps a running mean. In `target` that is uniform.
+        target: with any running mean taken as uniform.
     """
 
     def __init__(self, learner: Learner) -> None:
@@ -57,7 +57,7 @@ class Problem:
         assert learner.mdp is not None
         mdp = on_host(learner.mdp, "jaxq.theory")
         self.mdp = mdp = mdp._replace(discount=1.0) if self.target.objective == "average" else mdp
-        self.discount, self.dimension, self.form = mdp.discount, learner.q.dimension, learner.form
+        self.discount, self.dimension, self.needs = mdp.discount, learner.q.dimension, learner.needs
         traits = learner.q.traits(None)
         self.tabular, self.linear, self.rank_one = traits.tabular, traits.linear, traits.rank_one
 
@@ -71,10 +71,10 @@ class Problem:
         following = self.by_pair(mdp.next_states)
         self.continuing = from_entries(chances * ~ends, self.pairs[:, None], following, shape)
         self.ending, self.costs = (chances * ends).sum(-1), self.by_pair(mdp.expected_costs)
-        self.call, self.follows_visits = autodiff.caller(learner), self.target.follows_visits
+        self.call = autodiff.caller(learner)
         self._running = self.target
         self.target = self.target_under(np.ones(mdp.num_pairs))
-        self.outcomes = Outcomes(learner, self.target, mdp, self.pair_at, self.call)
+        self.outcomes = AllSamples(learner, self.target, mdp, self.pair_at, self.call)
         self.epsilon, self.settles = self._last_epsilon()
         self.cache: dict[object, Tree] = {}  # what does not depend on ε
         self.holds_greedy = "piecewise linear" in self.claims
@@ -82,7 +82,7 @@ class Problem:
         found = self._probe(0)
         self.eta = 0.0 if found.ridge is None else float(found.ridge)
         self.is_affine = self.holds_greedy and found.held is None
-        if self.holds_greedy and is_users(learner.target):
+        if self.holds_greedy and not is_trusted(learner.target):
             self._check_piecewise_linear(found)
 
     @property
@@ -199,8 +199,7 @@ class Problem:
 
     def target_under(self, law: Floats) -> Target:
         """The target, with any running mean at its limit under this law of the pairs, [N]."""
-        target = self._running
-        return target.settled(self.as_table(law), self.mdp) if self.follows_visits else target
+        return self._running.settled(self.as_table(law), self.mdp)
 
     def offset(self, values: Floats, law: Floats | None = None) -> Floats:
         """What the target's estimate of Q* adds to `values` [N] or to each of their columns."""
@@ -224,7 +223,7 @@ class Problem:
     def start(self) -> Floats:
         """The learner's θ₀, drawn with the seed 0 if it is random."""
         start, q = self.learner.theta0, self.learner.q
-        if start is None and (is_users(q) or not self.linear):
+        if start is None and (not is_trusted(q) or not self.linear):
             start = q.init(jax.random.key(0))
         start = start(jax.random.key(0)) if callable(start) else start
         return np.resize(np.asarray(0 if start is None else start, np.float64), self.dimension)
@@ -253,14 +252,14 @@ class Problem:
         *earlier, last = (self.call(autodiff.policy_table, *arguments, n) for n in _LATE_STEPS)
         return np.nan, bool(np.allclose(earlier, last, rtol=1e-3, atol=0))
 
-    def _probe(self, seed: int, *, hold: bool = True) -> Values:
+    def _probe(self, seed: int, *, hold: bool = True) -> SampledTerms:
         """The target at some Q-values, with the arg min held at that of seed 0 if it can be."""
         count, table = self.target.estimates, np.cos(self.pairs)
         entries = np.tile(table * (1 + 9 * seed) + np.sin(seed * self.pairs) * 30, count)
         chosen = self.as_table(self.first_least(table)) if hold and self.holds_greedy else None
         return self.outcomes.values(entries, self.as_table(self.normalized(1 + 0 * table)), chosen)
 
-    def _check_piecewise_linear(self, found: Values) -> None:
+    def _check_piecewise_linear(self, found: SampledTerms) -> None:
         same = np.allclose(found.difference, self._probe(0, hold=False).difference, atol=1e-9)
         slopes = zip(found.slope, self._probe(1).slope, strict=True)
         if not (same and all(np.allclose(*pair, atol=1e-9) for pair in slopes)):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxq.core.part import is_users
+from jaxq.core.part import is_trusted
 from jaxq.mdps.model import MDP, labels_of
 from jaxq.theory.averages import autodiff
 from jaxq.theory.averages.point import Point
@@ -32,9 +32,9 @@ def warnings(problem: Problem) -> Iterator[str]:
     if reason := singular_basis(problem):
         yield f"{reason} The figures here are for the directions that matter."
     for part in (problem.learner.target, problem.learner.policy):
-        if part.claims and is_users(part):
+        if part.claims and not is_trusted(part):
             yield f"What {type(part).__name__} claims is trusted: {', '.join(sorted(part.claims))}."
-    if problem.follows_visits and not problem.oblivious:
+    if problem.needs.mean and not problem.oblivious:
         yield (
             "The target's running mean is taken at its limit for each θ. In a run it lags behind "
             "the policy, which leaves the equilibria as they are but can change the way to them."

@@ -59,6 +59,5 @@ def _judge(learner: Learner, found: Estimates, report: Diagnosis) -> None:
 
 
 def _is_jacobian(learner: QLearner) -> bool:
-    memory = jax.eval_shape(learner.init, abstract_key()).chain.memory
-    held = memory is None or learner.target.follows_visits  # an oblivious policy's ignore θ
+    held = not learner.needs.memory or learner.needs.mean  # an oblivious policy's ignores θ
     return "oblivious" in learner.policy.claims and learner.q.traits(None).linear and held

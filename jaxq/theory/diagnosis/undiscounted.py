@@ -76,7 +76,7 @@ def _loops(mdp: MDP, solution: Solution) -> np.ndarray:
 
 def _is_unharmed(problem: Problem, report: Diagnosis) -> bool:
     """Whether the target does not seek out the loop, or no estimate can overshoot Q*."""
-    if problem.form.follows_policy or problem.target.values_a_policy:
+    if problem.needs.follows_policy or problem.target.values_a_policy:
         return report.verdict in ("locally stable", "converges")
     is_watkins = problem.tabular and {"standard", "contraction"} <= problem.claims
     is_gradual = (step := first_step(problem)) is not None and step <= 1

@@ -111,7 +111,7 @@ def scalar_gains(learner: Learner, theta: ArrayLike | None = None) -> Gains:
     t, z = linearization.schur
     half = np.eye(len(t)) / 2
     noise = z.T @ linearization.noise @ z
-    pull = z.T @ linearization.driving(1.0) @ z - noise if point.problem.follows_visits else 0
+    pull = z.T @ linearization.driving(1.0) @ z - noise if point.problem.needs.mean else 0
     if not (noise + pull).any():
         return Gains(least, 2 * least, 0.0)
 
@@ -130,7 +130,7 @@ def scalar_gains(learner: Learner, theta: ArrayLike | None = None) -> Gains:
 def _smooth_point(learner: Learner, theta: ArrayLike | None) -> Point:
     problem = Problem(learner)
     check_basis(problem)
-    if problem.smooth and problem.follows_visits:
+    if problem.smooth and problem.needs.mean:
         warn(
             "The target's running mean lags behind a policy that changes smoothly with θ. This "
             "covariance leaves out that lag, and is only approximate. Fix the mean with nu=, or "

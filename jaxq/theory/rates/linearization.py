@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from jaxq.core.matrices import rounding, spectrum
-from jaxq.sa.rules.base import InnerLoop
+from jaxq.sa.gain import InnerLoop
 from jaxq.theory.averages import autodiff
 from jaxq.theory.averages.coverage import PartlyCovered
 from jaxq.theory.averages.point import Point
@@ -36,7 +36,7 @@ class Linearization:
             )
         self.point, self.rule = point, declared
         self.gain, self.power = (declared.schedule.asymptote() or [None])[0], declared.power
-        along = point.problem.form.along
+        along = point.problem.needs.along
         if declared.per_visit and not (self._shares.all() and (point.is_martingale or not along)):
             raise PartlyCovered(
                 "jaxq.theory does not cover a gain that counts visits here, since it would move "
@@ -80,7 +80,7 @@ class Linearization:
     @cached_property
     def noise(self) -> np.ndarray:
         """GΣ_ΔGᵀ, with no running mean's error in it."""
-        if self.point.problem.follows_visits:
+        if self.point.problem.needs.mean:
             noise = self.point.span.reduce(own_noise(self.point))
             return self._times_gain(self._times_gain(noise).T)
         if self.is_exact_newton:
@@ -90,7 +90,7 @@ class Linearization:
 
     def driving(self, gain: float) -> np.ndarray:
         """The last term of Lyapunov's equation for θ, under this g."""
-        if self.power != 1 or not self.point.problem.follows_visits:  # θ forgets the mean's error
+        if self.power != 1 or not self.point.problem.needs.mean:  # θ forgets the mean's error
             return gain**2 * self.noise
         return gain**2 * self.noise + gain * (self._pull_of_mean + self._pull_of_mean.T)
 
@@ -132,13 +132,13 @@ class Linearization:
             margin = 1e-9 * shift + gain * rounding(self.eigenvalues)
             t, z = gain * self.schur[0] + shift * np.eye(len(self.drift)), self.schur[1]
             finite, infinite = stationary_covariance(t, z, driving, margin)
-            if infinite is not None and self.power == 1 and self.point.problem.follows_visits:
+            if infinite is not None and self.power == 1 and self.point.problem.needs.mean:
                 pull = self._pull_of_mean  # `driving` need not be positive, so take its sources
                 infinite = stationary_covariance(t, z, self.noise + pull @ pull.T, margin)[1]
         if averaged:
             if self.power < 1:
                 return self.least_covariance if infinite is None else finite, infinite
-            if self.point.problem.follows_visits:
+            if self.point.problem.needs.mean:
                 finite = finite + gain * self._pull_of_mean
             cross = -np.linalg.solve(gain * self.drift, finite)  # between θ and its average
             finite = cross + cross.T
@@ -201,7 +201,7 @@ class Linearization:
     def _sampled(self, moment: int) -> Point:
         """The point itself; but a target's own ζ moves every entry at the visited pair's rate."""
         point = self.point
-        if not (self.rule.per_visit and point.problem.form.along):
+        if not (self.rule.per_visit and point.problem.needs.along):
             return point
         shares = np.where(point.weights > 0, point.weights, 1) / point.problem.target.estimates
         return point.reweighted(point.weights / shares ** (moment * self._visit_power))
@@ -209,7 +209,7 @@ class Linearization:
     def _times_gain(self, matrix: np.ndarray) -> np.ndarray:
         """G·matrix."""
         point = self.point
-        if self.rule.per_visit and not point.problem.form.along:
+        if self.rule.per_visit and not point.problem.needs.along:
             matrix = matrix / self._shares[:, None] ** self._visit_power  # i has π(i)·n visits
         if self.rule.matrix is not None:
             means = [point.sampled_jacobian, *([point.moments] if self.rule.whitens else [])]

@@ -13,7 +13,7 @@ from jaxq.theory.averages.point import Point
 
 def noise_at(point: Point) -> Floats:
     """The limit of Cov(f₁ + … + fₙ)/n, with θ held still."""
-    if not point.problem.follows_visits:
+    if not point.problem.needs.mean:
         return own_noise(point)
     half = np.outer(*noise_of_mean(point))
     return own_noise(point) + half + half.T

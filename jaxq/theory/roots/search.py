@@ -66,7 +66,7 @@ def always_explores(problem: Problem) -> bool:
 
 def represents_every_q(problem: Problem) -> bool:
     """Whether f̄ = 0 is the Bellman equation itself on the visited pairs, whatever their law."""
-    if problem.eta or problem.form.along or not (problem.linear and always_explores(problem)):
+    if problem.eta or problem.needs.along or not (problem.linear and always_explores(problem)):
         return False
     point = widest(problem)
     in_visited_states = point.chain.law[problem.states] > 0

@@ -123,5 +123,5 @@ def _in_unit_interval(name: str, value: ArrayLike) -> Floats:
 def _is_fixed(problem: Problem) -> bool:
     """Whether the equilibrium is the same at every ε."""
     return (
-        problem.has_one_root or (problem.holds_greedy and not problem.form.follows_policy)
+        problem.has_one_root or (problem.holds_greedy and not problem.needs.follows_policy)
     ) and represents_every_q(problem.with_epsilon(0.5))

@@ -14,7 +14,7 @@ from jaxq.core import checks
 from jaxq.core.types import Tree
 from jaxq.core.warn import warn
 from jaxq.results.result import Result
-from jaxq.theory.sampling.running_mean import STRETCHES, RunningMean, Stretches, critical_value
+from jaxq.theory.sampling.running_mean import STRETCHES, RunningEstimate, Stretches, critical_value
 
 Place = tuple[int, ...]
 
@@ -167,7 +167,7 @@ def _each_run(
     memories = _BATCH_MEMORIES * batches if batches else _RUN_MEMORIES
     for setting in np.ndindex(result.diverged.shape[:-1]):
         learner = _learner(result, setting)
-        mean, doubts = RunningMean(result, learner, batches or _BATCHES), list[str]()
+        mean, doubts = RunningEstimate(result, learner, batches or _BATCHES), list[str]()
         if of not in (None, "q_values", mean.name):
             raise ValueError(
                 f"An interval from one run alone needs the running mean: pass of={mean.name!r}."
@@ -189,7 +189,7 @@ def _each_run(
             )
 
 
-def _known_doubt(result: Result, index: Place, mean: RunningMean) -> str | None:
+def _known_doubt(result: Result, index: Place, mean: RunningEstimate) -> str | None:
     if mean.is_biased:
         return (
             "a step size this large can bias the average by more than its noise. Let it fall "

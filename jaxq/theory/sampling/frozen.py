@@ -17,7 +17,7 @@ from jaxq.engine import Record, run
 from jaxq.qlearning.learner import QLearner
 from jaxq.sa import Rule
 from jaxq.sa.learner import Learner
-from jaxq.sa.rules.base import Sample
+from jaxq.sa.sample import Sample
 from jaxq.theory.averages.coverage import check_learner, check_size
 
 _GROUPS = 20  # of runs, for the jackknife
@@ -62,7 +62,7 @@ class Estimates:
         return "\n".join(lines)
 
 
-class _Summing(Rule):
+class _Summing(Rule, trusted=True):
     """Holds θ still, and keeps the means of f and Aₙ after the first `skipped` steps."""
 
     skipped: Scalar
@@ -72,7 +72,7 @@ class _Summing(Rule):
         return jnp.zeros((theta.size + 1, theta.size))
 
     def update(self, state: jax.Array, sample: Sample, n: jax.Array) -> tuple[jax.Array, jax.Array]:
-        seen = jnp.vstack([sample.vector.to_array(sample.theta.size), sample.jacobian()])
+        seen = jnp.vstack([sample.f, sample.jacobian()])
         return 0 * sample.theta, state + (seen - state) / jnp.maximum(n - self.skipped, 1)
 
     @property
@@ -107,10 +107,10 @@ def estimate(
     start = np.asarray(learner.init(jax.random.key(0)).theta, np.float64)
     check_size("runs × parameters²", runs * start.size**2, 2**25)
     # A running mean never forgets its start, and the noise of its first steps is part of Σ_Δ.
-    skipped = 0 if isinstance(learner, QLearner) and learner.target.follows_visits else steps // 4
+    skipped = 0 if isinstance(learner, QLearner) and learner.needs.mean else steps // 4
     frozen = learner._replace(rule=_Summing(float(skipped), learner.rule.score_decay))
     if isinstance(frozen, QLearner):
-        frozen = frozen._replace(form=frozen.form._replace(lags=False))
+        frozen = frozen._replace(needs=frozen.needs._replace(lags=False), actors=None)
     record = Record(every=checks.MAX_STEPS, means=lambda state: state.rule)
 
     def means(theta: Floats) -> Floats:

@@ -13,8 +13,8 @@ import scipy
 from jaxq.core.types import Floats, Indices
 from jaxq.qlearning.learner import QLearner
 from jaxq.results.result import Result
+from jaxq.sa.gain import Gain
 from jaxq.sa.learner import Learner
-from jaxq.sa.rules.base import Gain
 from jaxq.theory.averages import autodiff
 
 STRETCHES = 100  # the most into which a run is cut for random scaling, and for the checks
@@ -83,7 +83,7 @@ def _are_many(flags: np.ndarray) -> bool:
     return bool(flags.mean() > 0.1)
 
 
-class RunningMean:
+class RunningEstimate:
     """A learner's estimate as Σ wₙyₙ / Σ wₙ, seen at a result's recorded steps.
 
     An average has equal weights. Zap's θ has them if αₙ = 1/n, and in general has

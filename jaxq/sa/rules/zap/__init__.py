@@ -1,4 +1,4 @@
-"""Zap: the rule, its solves by blocks, and its sparse form with the counts that it keeps."""
+"""Zap: the rule, and its three forms: rank one, in blocks, and sparse with the counts it keeps."""
 
 from jaxq.sa.rules.zap.counts import Counts
 from jaxq.sa.rules.zap.rule import MAX_DIMENSION, HeadStart, Zap

@@ -2,31 +2,36 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxq.core.types import Scalar
-from jaxq.sa.rules.base import Sample
+from jaxq.core.types import Floats, Scalar, Tree
+from jaxq.sa.gain import Gain
+from jaxq.sa.rules.zap.form import Settings, ZapForm
+from jaxq.sa.sample import Sample
 from jaxq.sa.vector import Vector, product
 
 _WHITENING_FLOOR = 1e-3
 
 
-class Matrices(NamedTuple):
+class SummedJacobians(NamedTuple):
     """The sum of Aₙ [d, d] over the block so far, each from `jax.jacfwd`; and perhaps of ζζᵀ."""
 
     total: jax.Array
     squares: jax.Array | None = None
 
-    def add(self, sample: Sample, slot: jax.Array) -> Matrices:
+    def add(self, sample: Sample, slot: jax.Array) -> SummedJacobians:
         total = jnp.where(slot == 0, 0, self.total) + sample.jacobian()
         if self.squares is None:
-            return Matrices(total)
+            return SummedJacobians(total)
         zeta = sample.rank_one().zeta.to_array(len(total))
-        return Matrices(total, jnp.where(slot == 0, 0, self.squares) + jnp.outer(zeta, zeta))
+        return SummedJacobians(total, jnp.where(slot == 0, 0, self.squares) + jnp.outer(zeta, zeta))
 
     def sum(self) -> jax.Array:
         return self.total
@@ -36,7 +41,7 @@ class Matrices(NamedTuple):
         return self.squares
 
 
-class Rows(NamedTuple):
+class FactoredJacobians(NamedTuple):
     """The factors of each Aₙ = ζ·slopeᵀ in the block, both [size, d].
 
     A step then writes 2d numbers and not d², and one matrix product makes the whole sum.
@@ -45,18 +50,90 @@ class Rows(NamedTuple):
     zetas: jax.Array
     slopes: jax.Array
 
-    def add(self, sample: Sample, slot: jax.Array) -> Rows:
+    def add(self, sample: Sample, slot: jax.Array) -> FactoredJacobians:
         def write(rows: jax.Array, vector: Vector) -> jax.Array:
             return rows.at[slot].set(vector.to_array(rows.shape[1]))
 
         zeta, _, slope = sample.rank_one()
-        return Rows(write(self.zetas, zeta), write(self.slopes, slope))
+        return FactoredJacobians(write(self.zetas, zeta), write(self.slopes, slope))
 
     def sum(self) -> jax.Array:
         return product(self.zetas.T, self.slopes)
 
     def sum_of_squares(self) -> jax.Array:
         return product(self.zetas.T, self.zetas)
+
+
+class Blocks(NamedTuple):
+    """Â [d, d], the present block's samples of Aₙ and sum of f [d], and Ĉ [d, d] if it whitens."""
+
+    estimate: jax.Array
+    jacobians: SummedJacobians | FactoredJacobians
+    f: jax.Array
+    moments: jax.Array | None = None
+
+
+class InBlocks(ZapForm):
+    """θ moves once in `size` steps.
+
+    Attributes:
+        whitens: whether Â and f are multiplied by L⁻¹.
+        factored: whether a block keeps the factors of each Aₙ, and not their sum.
+        equilibrated: whether Â's rows and columns are scaled before the solve.
+    """
+
+    size: int
+    whitens: bool
+    factored: bool
+    equilibrated: bool
+
+    def init(self, theta: jax.Array) -> Blocks:
+        d = theta.size
+        square, rows = jnp.zeros((d, d)), jnp.zeros((self.size, d))
+        moments = square if self.whitens else None
+        jacobians = (
+            FactoredJacobians(rows, rows) if self.factored else SummedJacobians(square, moments)
+        )
+        return Blocks(square, jacobians, jnp.zeros_like(theta), moments)
+
+    def update(
+        self, zap: Settings, state: Blocks, sample: Sample, n: jax.Array
+    ) -> tuple[jax.Array, Blocks]:
+        size, k = self.size, n // self.size
+        jacobians, f = state.jacobians.add(sample, (n - 1) % size), sample.vector.add_to(state.f)
+
+        def move(estimate: jax.Array, moments: jax.Array | None) -> Tree:
+            beta = jnp.where(k == 1, 1, zap.matrix_step_size(k))  # Â starts at the first mean
+            estimate += beta * (jacobians.sum() / size - estimate)
+            if moments is not None:
+                moments += beta * (jacobians.sum_of_squares() / size - moments)
+            newton = self._solve(zap, estimate, moments, f / size)
+            return -zap.step_size(k) * newton, estimate, moments
+
+        ends = n % size == 0
+        increment, estimate, moments = lax.cond(
+            ends, move, lambda *means: (jnp.zeros_like(f), *means), state.estimate, state.moments
+        )
+        return increment, Blocks(estimate, jacobians, jnp.where(ends, 0, f), moments)
+
+    def limiting_gain(self, zap: Settings) -> Gain:
+        def ridge_gain(mean: Floats, moments: Floats | None = None) -> Floats:
+            with jax.enable_x64(True):
+                solve = jax.vmap(functools.partial(self._solve, zap), (None, None, 1), 1)
+                estimate, squares = jax.tree.map(jnp.asarray, (mean, moments))
+                return -np.asarray(solve(estimate, squares, jnp.eye(len(mean))))
+
+        gain, matrix = super().limiting_gain(zap), ridge_gain if zap.regularization else None
+        return dataclasses.replace(gain, matrix=matrix, whitens=self.whitens, block=self.size)
+
+    def _solve(
+        self, zap: Settings, estimate: jax.Array, moments: jax.Array | None, f: jax.Array
+    ) -> jax.Array:
+        """What stands for Â⁻¹f."""
+        if moments is not None:
+            estimate, f = whitened(estimate, f, moments)
+        solve = equilibrated_solve if self.equilibrated else regularized_solve
+        return solve(estimate, f, zap.regularization)
 
 
 def whitened(matrix: jax.Array, f: jax.Array, moments: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -2,42 +2,32 @@
 
 from __future__ import annotations
 
-import dataclasses
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
 from jaxq.core import checks
-from jaxq.core.pytree import is_traced, static
+from jaxq.core.pytree import derived, is_traced
 from jaxq.core.spelling import spelled
-from jaxq.core.types import Array, Floats, Scalar, Tree
-from jaxq.sa.rules.base import Change, Gain, Revision, Rule, Sample, Traits
-from jaxq.sa.rules.zap import sparse as sparse_form
-from jaxq.sa.rules.zap.blocks import (
-    Matrices,
-    Rows,
-    equilibrated_solve,
-    regularized_solve,
-    whitened,
-)
+from jaxq.core.types import Scalar, Tree
+from jaxq.sa.gain import Gain
+from jaxq.sa.rules.base import Revision, Rule
+from jaxq.sa.rules.zap.blocks import InBlocks
 from jaxq.sa.rules.zap.counts import Counts
-from jaxq.sa.rules.zap.inverse import Pair, blend, regularize
+from jaxq.sa.rules.zap.form import ZapForm
+from jaxq.sa.rules.zap.rank_one import RankOne
+from jaxq.sa.rules.zap.sparse import Sparse
+from jaxq.sa.sample import Sample, Traits
 from jaxq.sa.schedules import PowerLaw, Schedule, ScheduleLike, as_schedule
-from jaxq.sa.vector import Vector, product
 
 MAX_DIMENSION = 16_384  # one float32 matrix of this side takes 1 GiB
 _MOST_KEPT = 2**20  # the entries of a block's factors, past which their sum is kept instead
 _NEEDS = "needs a table, and a target such as Greedy, Soft, Evaluate, Relative or a next_value"
-_FULL = (
-    "Zap met more distinct transitions than it had room for, and learns from the rest only slowly. "
-    "Give it more, with jaxq.Zap(transitions=...)."
-)
+_UNSET = dict.fromkeys(("step_size", "matrix_step_size", "regularization"))
 
 
-class HeadStart(Schedule):
+class HeadStart(Schedule, trusted=True):
     """αₙ = (1 + extra·fade/(fade + n)) / (n + delay): a larger gain at first, then the optimal 1/n.
 
     Under 1/n alone, errors made while the Newton direction is still wrong fade only as 1/n.
@@ -55,16 +45,7 @@ class HeadStart(Schedule):
         return 1.0, 1.0
 
 
-class Blocks(NamedTuple):
-    """Â [d, d], the present block's samples of Aₙ and sum of f [d], and Ĉ [d, d] if it whitens."""
-
-    estimate: jax.Array
-    jacobians: Matrices | Rows
-    f: jax.Array
-    moments: jax.Array | None = None
-
-
-class Zap(Rule):
+class Zap(Rule, trusted=True):
     """Zap Q-learning, a rule that takes Newton steps and so wastes no samples in the long run.
 
     With f a sample's update direction and Aₙ its Jacobian in θ, Zap keeps a running estimate Â of
@@ -77,7 +58,8 @@ class Zap(Rule):
     to suit the problem.
 
     The sparse form serves a table of any size. It counts each distinct transition, and from time to
-    time repeats Newton's step until θ solves the model that those counts make. It has no step size.
+    time repeats Newton's step until θ solves the model that those counts make. It takes no step
+    size, and shows 1/n for both α and β, since it weighs all samples alike.
 
     The other two keep d × d matrices, and refuse a d above 16,384. The rank-one form serves tabular
     and linear Q on a finite MDP. It updates Â⁻¹ directly, from Â₀ = −I, in O(d²) time a step. The
@@ -121,16 +103,11 @@ class Zap(Rule):
     matrix_step_size: Schedule
     regularization: Scalar
     score: Scalar | None
-    horizon: Scalar | None = dataclasses.field(repr=False)
-    whitening: Array | None = dataclasses.field(repr=False)
-    block: int | None = static()
-    whiten: bool | None = static()
-    factored: bool = static(repr=False)
-    equilibrated: bool = static(repr=False)
-    sparse: bool | None = static()
-    transitions: int | None = static()
-    room: int | None = static(repr=False)
-    sample_cost: int | None = static(repr=False)
+    block: int | None
+    whiten: bool | None
+    sparse: bool | None
+    transitions: int | None
+    form: ZapForm = derived()
 
     def __init__(
         self,
@@ -165,7 +142,6 @@ class Zap(Rule):
         self.score = None if score is None else checks.number("score", score, 0, 1)
         if not is_traced(self.score) and self.score == 1:
             raise ValueError("score must be below 1, or the trace of scores grows without bound.")
-        self.whitening, self.factored, self.equilibrated = None, False, False
         self.block = None if block is None else checks.count("block", block)
         self.whiten = whiten
         if transitions is not None:
@@ -173,7 +149,7 @@ class Zap(Rule):
                 raise ValueError("transitions is for the sparse form. Leave out sparse=False.")
             sparse, transitions = True, checks.count("transitions", transitions, 1, 2**27)
         self.sparse, self.transitions = sparse, transitions
-        self.room, self.horizon, self.sample_cost = None, None, None
+        self.form = None  # type: ignore[assignment]
         if self.sparse and self._has_settings:
             raise ValueError(
                 "Zap's sparse form takes no step size, block, regularization, whiten or score. "
@@ -186,27 +162,23 @@ class Zap(Rule):
         return self.whiten or any(setting is not None for setting in given)
 
     @property
-    def compensated(self) -> bool:
-        return not self.sparse  # each solve makes up for what rounding has lost
-
-    def with_former_defaults(self) -> Self:
-        return self._replace(sparse=bool(self.sparse), whiten=bool(self.whiten))
-
-    @property
     def score_decay(self) -> Scalar | None:
         return self.score
+
+    def __repr__(self) -> str:
+        return Rule.__repr__(self._replace(**_UNSET) if self.sparse else self)
 
     def bind(self, traits: Traits) -> Self:
         # A subclass's own `update` would not see the moves that the solves make.
         counts = traits.transitions is not None and type(self).update is Zap.update
         if counts and (self.sparse or (self.sparse is None and not self._has_settings)):
             room = Counts.room_for(self.transitions or traits.transitions or 0)
-            facts = {"horizon": traits.horizon, "sample_cost": traits.sample_cost}
-            return self._replace(sparse=True, room=room, **facts)
-        if self.sparse and self.room is None:
+            form = Sparse(traits.horizon, room, traits.sample_cost)
+            return self._with_defaults(PowerLaw(), PowerLaw(), 0.0)._replace(sparse=True, form=form)
+        if self.sparse and self.form is None:
             raise ValueError(f"Zap's sparse form {_NEEDS}. Leave out sparse=True.")
-        unset = dict.fromkeys(("sparse", "transitions", "room", "horizon", "sample_cost"))
-        return self._replace(**unset)._with_matrices(traits)
+        unset = _UNSET if self.sparse else {}
+        return self._replace(sparse=None, transitions=None, **unset)._with_matrices(traits)
 
     def _with_matrices(self, traits: Traits) -> Self:
         d = traits.dimension
@@ -226,18 +198,19 @@ class Zap(Rule):
         asks_blocks = self.block or self.whiten
         if not asks_blocks and traits.rank_one and (traits.tabular or traits.whitening):
             # Below β's floor, float32 could not tell (1 − β)Â from Â.
-            return self._with_defaults(
-                HeadStart(3.0, 150.0 * d, 10.0 * d), PowerLaw(1, 0.85, floor=1e-6, delay=d), 1e-3
-            )._replace(whitening=traits.whitening() if traits.whitening else None, whiten=None)
+            beta = PowerLaw(1, 0.85, floor=1e-6, delay=d)
+            bound = self._with_defaults(HeadStart(3.0, 150.0 * d, 10.0 * d), beta, 1e-3)
+            return bound._replace(
+                whiten=None, form=RankOne(traits.whitening and traits.whitening())
+            )
         # A regularization that was given was chosen for Â as it stands.
         by_default = traits.rank_one and not traits.linear and self.regularization is None
+        whitens = by_default if self.whiten is None else self.whiten
         block = self.block or max(100 if traits.rank_one else 50, d // 2)
-        return self._with_defaults(HeadStart(3.0, 300.0, 30.0), PowerLaw(1, 0.85), 1e-6)._replace(
-            block=block,
-            whiten=(by_default if self.whiten is None else self.whiten) or None,
-            factored=traits.rank_one and block * d <= max(d * d, _MOST_KEPT),
-            equilibrated=not traits.rank_one,
-        )
+        factored = traits.rank_one and block * d <= max(d * d, _MOST_KEPT)
+        form = InBlocks(block, whitens, factored, equilibrated=not traits.rank_one)
+        bound = self._with_defaults(HeadStart(3.0, 300.0, 30.0), PowerLaw(1, 0.85), 1e-6)
+        return bound._replace(block=block, whiten=whitens or None, form=form)
 
     def _with_defaults(self, alpha: Schedule, beta: Schedule, regularization: float) -> Self:
         return self._replace(
@@ -246,86 +219,17 @@ class Zap(Rule):
             regularization=regularization if self.regularization is None else self.regularization,
         )
 
-    def init(self, theta: jax.Array) -> jax.Array | Blocks | Counts:
-        if self.room is not None:
-            return Counts.empty(theta.size, self.room)
-        if self.block is None:
-            return -jnp.eye(theta.size if self.whitening is None else self.whitening.shape[1])
-        d = theta.size
-        moments = jnp.zeros((d, d)) if self.whiten else None
-        jacobians: Matrices | Rows
-        if self.factored:
-            jacobians = Rows(jnp.zeros((self.block, d)), jnp.zeros((self.block, d)))
-        else:
-            jacobians = Matrices(jnp.zeros((d, d)), jax.tree.map(jnp.zeros_like, moments))
-        return Blocks(jnp.zeros((d, d)), jacobians, jnp.zeros_like(theta), moments)
+    def init(self, theta: jax.Array) -> Tree:
+        return self.form.init(theta)
 
-    def update(self, state: Tree, sample: Sample, n: jax.Array) -> tuple[Change, Tree]:
-        form = self._rank_one_update if self.block is None else self._block_update
-        return (sparse_form.update if self.sparse else form)(state, sample, n)
+    def update(self, state: Tree, sample: Sample, n: jax.Array) -> tuple[jax.Array, Tree]:
+        return self.form.update(self, state, sample, n)
 
     def revision(self, state: Tree, sample: Sample, n: jax.Array) -> Revision | None:
-        if self.horizon is None or self.sample_cost is None:
-            return None
-        return sparse_form.revision(state, sample, n, self.horizon, self.sample_cost)
+        return self.form.revision(state, sample, n)
 
     def faults(self, state: Tree) -> dict[str, jax.Array]:
-        return {} if self.room is None else {_FULL: state.spare < 0}
+        return self.form.faults(state)
 
     def limiting_gain(self) -> Gain:
-        if self.sparse:
-            return Gain(PowerLaw(), newton=True)
-        beta, power = self.matrix_step_size.asymptote() or (1, 0)
-        doubt = (
-            "Zap's covariance is known only if its matrix_step_size falls, so that its estimate "
-            "of the Jacobian settles. Give it as a PowerLaw."
-        )
-        return Gain(
-            self.step_size,
-            matrix=self._ridge_gain if self.block and self.regularization else None,
-            whitens=bool(self.whiten),
-            newton=True,
-            block=self.block or 1,
-            doubt=doubt if power == 0 and not 0 < beta <= 1e-3 else None,
-        )
-
-    def _ridge_gain(self, mean: Floats, moments: Floats | None = None) -> Floats:
-        with jax.enable_x64(True):
-            solve = jax.vmap(self._solve, (None, None, 1), 1)
-            estimate, squares = jax.tree.map(jnp.asarray, (mean, moments))
-            return -np.asarray(solve(estimate, squares, jnp.eye(len(mean))))
-
-    def _solve(self, estimate: jax.Array, moments: jax.Array | None, f: jax.Array) -> jax.Array:
-        """What stands for Â⁻¹f in the block form."""
-        if moments is not None:
-            estimate, f = whitened(estimate, f, moments)
-        solve = equilibrated_solve if self.equilibrated else regularized_solve
-        return solve(estimate, f, self.regularization)
-
-    def _rank_one_update(self, inverse: jax.Array, sample: Sample, n: jax.Array) -> Pair:
-        zeta, difference, slope = sample.rank_one()
-        if self.whitening is not None:  # in these coordinates no feature is redundant
-            zeta, slope = (Vector.of(vector.dot(self.whitening)) for vector in (zeta, slope))
-        beta = jnp.minimum(self.matrix_step_size(n), 0.5)  # β = 1 would leave Â of rank one
-        inverse, gain = blend(inverse, zeta.dot(inverse, 1), slope, beta)
-        inverse = regularize(inverse, n, beta, self.regularization)
-        direction = gain if self.whitening is None else product(self.whitening, gain)
-        return -self.step_size(n) * difference * direction, inverse
-
-    def _block_update(self, state: Blocks, sample: Sample, n: jax.Array) -> tuple[Change, Blocks]:
-        assert self.block is not None
-        size, k = self.block, n // self.block
-        jacobians, f = state.jacobians.add(sample, (n - 1) % size), sample.vector.add_to(state.f)
-
-        def move(estimate: jax.Array, moments: jax.Array | None) -> Tree:
-            beta = jnp.where(k == 1, 1, self.matrix_step_size(k))  # Â starts at the first mean
-            estimate += beta * (jacobians.sum() / size - estimate)
-            if moments is not None:
-                moments += beta * (jacobians.sum_of_squares() / size - moments)
-            return -self.step_size(k) * self._solve(estimate, moments, f / size), estimate, moments
-
-        ends = n % size == 0
-        increment, estimate, moments = lax.cond(
-            ends, move, lambda *means: (jnp.zeros_like(f), *means), state.estimate, state.moments
-        )
-        return increment, Blocks(estimate, jacobians, jnp.where(ends, 0, f), moments)
+        return self.form.limiting_gain(self)

@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxq.core.types import Scalar
-from jaxq.sa.rules.base import Revision, Sample
+from jaxq.sa.rules.base import Revision
+from jaxq.sa.sample import Sample
 from jaxq.sa.schedules import Schedule
-from jaxq.sa.vector import Vector
 
 _GROWTH = 1.3  # of a clock's limit, at each change of sign
 _ROUNDING = 8  # a miss of fewer rounding errors than this has no sign
 _UNLIMITED = 2.0**31  # more than any count of visits
 
 
-class Averaging(Schedule):
+class Averaging(Schedule, trusted=True):
     """α(τ) = (1 + 3/(1 + (τ/fade)²))/τ: a gain of 4 that forgets the start, then the optimal 1."""
 
     fade: Scalar
@@ -34,7 +34,7 @@ class Averaging(Schedule):
         return 1.0, 1.0
 
 
-class Settling(Schedule):
+class Settling(Schedule, trusted=True):
     """βₙ = (horizon + (n/d)^⅓)/n: Watkins's default gain, and a part that outgrows any 1/n."""
 
     horizon: Scalar
@@ -80,7 +80,7 @@ class Clocks(NamedTuple):
 
 def update(
     state: Clocks, sample: Sample, n: jax.Array, alpha: Schedule, beta: Schedule
-) -> tuple[Vector, Clocks]:
+) -> tuple[jax.Array, Clocks]:
     """The change of θ at the visited entry, and the next state."""
     assert sample.visits is not None
     zeta, difference, slope = sample.rank_one()
@@ -99,7 +99,7 @@ def update(
     limit = jnp.where(sign * last < 0, jnp.minimum(_GROWTH * limit, _UNLIMITED), limit)
     clock = jnp.clip(sample.visits, 1, limit)
     change, v = _moved(state.v[entry], miss, clock, alpha, gain)
-    return zeta * change, Clocks(
+    return (zeta * change).to_array(sample.theta.size), Clocks(
         state.v.at[entry].set(v),
         state.sign.at[entry].set(sign),
         state.limit.at[entry].set(limit),

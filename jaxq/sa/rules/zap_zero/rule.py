@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple, Self
 
 import jax
@@ -11,14 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxq.core import checks
-from jaxq.core.pytree import namespace, static
+from jaxq.core.pytree import derived, namespace, static
 from jaxq.core.spelling import spelled
 from jaxq.core.types import Floats, Scalar, Tree
-from jaxq.sa.rules.base import Change, Gain, InnerLoop, Revision, Rule, Sample, Traits
+from jaxq.sa.gain import Gain, InnerLoop
+from jaxq.sa.rules.base import Revision, Rule
 from jaxq.sa.rules.zap import HeadStart
 from jaxq.sa.rules.zap_zero import clocked, scaling
 from jaxq.sa.rules.zap_zero.clocked import Averaging, Clocks, Settling
 from jaxq.sa.rules.zap_zero.scaling import Jacobian, Map, Moments, dot, times
+from jaxq.sa.sample import Sample, Traits
 from jaxq.sa.schedules import PowerLaw, Schedule, ScheduleLike, as_schedule
 from jaxq.sa.vector import product
 
@@ -56,7 +57,7 @@ class Inner(NamedTuple):
     moments: Moments
 
 
-class ZapZero(Rule):
+class ZapZero(Rule, trusted=True):
     """Zap Zero, a rule that takes Newton steps as `Zap` does, but stores and inverts no matrix.
 
     Let f be a sample's update direction and Aₙ its Jacobian in θ, with means f̄ and A. An inner
@@ -117,7 +118,7 @@ class ZapZero(Rule):
     direction_gain: Scalar | None
     coupling: Schedule
     regularization: Scalar | None
-    relaxation: Scalar = dataclasses.field(repr=False)
+    relaxation: Scalar = derived()
     form: str | None = static()
     levelled: bool | None = static(repr=False)
     matrix_free: bool | None = static()
@@ -176,9 +177,6 @@ class ZapZero(Rule):
         self.relaxation = 1.0
         self.form, self.levelled = form, None
         self.matrix_free = matrix_free
-
-    def with_former_defaults(self) -> Self:
-        return self._replace(form="centred") if self.form is None else self
 
     def bind(self, traits: Traits) -> Self:
         one_entry = traits.tabular and traits.rank_one and not traits.spread
@@ -242,10 +240,10 @@ class ZapZero(Rule):
 
     def update(
         self, state: Inner | Clocks, sample: Sample, n: jax.Array
-    ) -> tuple[Change, Inner | Clocks]:
+    ) -> tuple[jax.Array, Inner | Clocks]:
         if isinstance(state, Clocks):
             return clocked.update(state, sample, n, self.step_size, self.inner_step_size)
-        f, a = sample.vector.to_array(sample.theta.size), self._jacobian(sample)
+        f, a = sample.f, self._jacobian(sample)
         k, moments = self._k(state.moments, a, n)
         m, moments = (None, moments) if self.form == "first-order" else self._m(moments, a, k, n)
         rates = _rates(self.form, sample.theta, state.w, state.v, f, a, k, m, self.regularization)

@@ -52,8 +52,8 @@ def need(holds: object, hypothesis: str) -> None:
 def need_linear(problem: Problem) -> None:
     """That f = ψ(x, u)·D − ηθ for one estimate, and γ < 1."""
     need(problem.linear and problem.discount < 1, "linear Q and γ < 1")
-    form = problem.form
-    other = form.along or form.keep or problem.follows_visits or problem.target.estimates > 1
+    needs = problem.needs
+    other = needs.along or needs.keep or problem.needs.mean or problem.target.estimates > 1
     need(not other, "one estimate, with ζ = ψ(x, u) and no running mean")
 
 
@@ -63,12 +63,12 @@ def need_averaging(problem: Problem) -> None:
 
 
 def is_averaging(problem: Problem) -> bool:
-    return "averaging" in problem.claims and not problem.form.follows_policy
+    return "averaging" in problem.claims and not problem.needs.follows_policy
 
 
 def is_greedy(problem: Problem) -> bool:
     """Whether the target is Q-learning's own."""
-    return "standard" in problem.claims and not problem.form.follows_policy
+    return "standard" in problem.claims and not problem.needs.follows_policy
 
 
 def has_fixed_law(problem: Problem) -> bool:

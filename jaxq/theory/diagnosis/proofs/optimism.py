@@ -75,7 +75,7 @@ def assumptions(learner: Learner) -> Assumptions:
     one does. Under `EpsilonGreedy` it gives an equilibrium. Neither gives convergence.
     """
     problem = Problem(learner)
-    on_policy, is_tamed = problem.form.follows_policy, not _is_epsilon_greedy(problem)
+    on_policy, is_tamed = problem.needs.follows_policy, not _is_epsilon_greedy(problem)
     bound = 1.0 if on_policy else float(epsilon_bound(problem.discount))
     limit = "1" if on_policy else f"ε_γ = {bound:.3g}"
     unichain, full_rank = _exploration_checks(problem)
@@ -125,7 +125,7 @@ def tamed_gibbs(problem: Problem) -> Proof:
             BOUNDED_RUNS,
         )
     because = "training is by tamed Gibbs, and the target follows that policy"
-    if not problem.form.follows_policy:
+    if not problem.needs.follows_policy:
         because = f"training is by tamed Gibbs, with ε < 1 − γ² and κ₀ ≥ {enough:g}"
     return Proof({BOUNDED_RUNS, BOUNDED_FLOW, A_ROOT}, because)
 
@@ -135,7 +135,7 @@ def epsilon_greedy(problem: Problem) -> Proof:
     need(_is_epsilon_greedy(problem), "a policy that depends only on the arg min of Q")
     _need_optimism(problem, share=problem.responses.diagonal()[base.occurring(problem)].min())
     because = "training is greedy with a chance above γ²"
-    because = "the target follows the training policy" if problem.form.follows_policy else because
+    because = "the target follows the training policy" if problem.needs.follows_policy else because
     because += ", which also makes the flow stable at any equilibrium where no actions tie"
     return Proof({BOUNDED_FLOW, A_ROOT}, because)
 
@@ -150,7 +150,7 @@ def _need_optimism(problem: Problem, share: float) -> None:
     need(problem.mdp.time_limit is None, "a model with no time limit")
     explores = problem.epsilon > 0 or always_explores(problem)
     need(problem.settles and explores, "a policy that keeps exploring, at a rate that settles")
-    is_enough = problem.form.follows_policy or share > problem.discount**2 * (1 + MARGIN)
+    is_enough = problem.needs.follows_policy or share > problem.discount**2 * (1 + MARGIN)
     need(is_enough, f"a greedy choice with a chance above γ² = {problem.discount**2:.6g}")
     need(all(_exploration_checks(problem)), "one recurrent class and features of full rank")
 
@@ -160,7 +160,7 @@ def _enough_kappa(problem: Problem) -> float | None:
     need("tamed" in problem.claims and problem.epsilon > 0, "the tamed Gibbs policy, with ε > 0")
     _need_optimism(problem, share=1 - problem.epsilon)
     entropy = problem.discount * math.log(problem.mdp.allowed.sum(1).max())
-    if problem.form.follows_policy or not entropy:
+    if problem.needs.follows_policy or not entropy:
         return 0.0
     if not (root := _least_singular_value(problem)) > 0:
         return None

@@ -21,7 +21,7 @@ from jaxq.theory.roots.search import widest
 
 def table(problem: Problem) -> Proof:
     """Each entry moves toward its value under a contraction (Meyn 2023, section 3.2)."""
-    plain = not (problem.eta or problem.form.along or problem.form.keep)
+    plain = not (problem.eta or problem.needs.along or problem.needs.keep)
     need(problem.is_contraction and plain, 'a table, γ < 1 and a target that claims "contraction"')
     base.need_determined(problem)
     because = (
@@ -33,7 +33,7 @@ def table(problem: Problem) -> Proof:
 
 def affine(problem: Problem) -> Proof:
     """f̄(θ) = Aθ − b, with A Hurwitz (Meyn 2023, section 2.2)."""
-    is_affine = problem.linear and problem.is_affine and not problem.follows_visits
+    is_affine = problem.linear and problem.is_affine and not problem.needs.mean
     need(is_affine, "linear Q and a target with no minimum in it")
     need(base.has_fixed_law(problem), "a fixed policy")
     point = widest(problem)

@@ -11,16 +11,16 @@ from jaxq.core.checks import MAX_STEPS
 from jaxq.core.pytree import static
 from jaxq.core.types import Array, Key, Tree
 from jaxq.engine import streams
-from jaxq.engine.in_place import InPlace, Mail
+from jaxq.engine.in_place import Buffers, InPlace
 from jaxq.experience.spaces import Observations
 from jaxq.qlearning.functions.tiles import UNBOUNDED
 from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.sources.environment import Environment, Episode, Position, Transition
-from jaxq.sa.learner import State
 from jaxq.sa.rules.zap import Counts
+from jaxq.sa.state import State
 
 
-class Outside(Environment):
+class Reported(Environment):
     """A move is whichever transition it is handed as its noise.
 
     Attributes:
@@ -77,59 +77,57 @@ class Outside(Environment):
 
 
 def compiled(learner: QLearner, state: State, seed: int, draws: int) -> InPlace:
-    """With the calls "learn" and "act". Each leaves the action for x′ in the mail's "answer".
+    """With the calls "learn" and "act". Each leaves the action for x′ in the buffer "answer".
 
-    The mail's "numbers" are u, whether the move is terminal, whether it starts an episode, the
+    The buffer's "numbers" are u, whether the move is terminal, whether it starts an episode, the
     reward, x and x′. A table is small enough for float32 to hold any index. For "act", the first
     says whether to explore. "spare" is for how many more steps the rule is sure to have room.
     """
     source, origin = learner.environment, streams.origin(seed)
-    assert isinstance(source, Outside)
+    assert isinstance(source, Reported)
 
-    def opened(state: State, mail: Mail) -> tuple[QLearner, State, jax.Array, jax.Array]:
-        x, following = map(source.shaped, mail["numbers"][4:].reshape(2, -1))
-        masks, position = mail["masks"].reshape(2, -1) > 0, state.chain.position
+    def opened(state: State, buffers: Buffers) -> tuple[QLearner, State, jax.Array, jax.Array]:
+        x, following = map(source.shaped, buffers["numbers"][4:].reshape(2, -1))
+        masks, position = buffers["masks"].reshape(2, -1) > 0, state.source["position"]
         here = source._replace(following=following, masks=masks)
         if position.hidden is not None:
             here = source._replace(
                 masks=position.hidden.at[x].set(masks[0]).at[following].set(masks[1])
             )
-            chain = state.chain._replace(position=position._replace(hidden=here.masks))
-            state = state._replace(chain=chain)
+            state = _at(state, position._replace(hidden=here.masks))
         return learner._replace(environment=here), state, x, following
 
     def draw(own: QLearner, state: State, x: jax.Array, word: jax.Array) -> jax.Array:
-        return own.act(state.theta, x, state.steps + 1, word, memory=state.chain.policy)
+        return own.actor(state).act(x, word, state.source["policy"])
 
-    def act(state: State, mail: Mail) -> tuple[State, Mail]:
-        own, state, _, x = opened(state, mail)
-        word = randomness.words(streams.key_at(origin, 1, mail["draws"][0]), 0)[0]
-        values = own.q.values(state.theta, x)
+    def act(state: State, buffers: Buffers) -> tuple[State, Buffers]:
+        own, state, _, x = opened(state, buffers)
+        word = randomness.words(streams.key_at(origin, 1, buffers["draws"][0]), 0)[0]
+        values = own.q.values(state.iterate.total, x)
         best = jax.lax.argmin(own.environment.mask(x, values), 0, jnp.int32)
-        drawn, explores = draw(own, state, x, word), mail["numbers"][0] > 0
+        drawn, explores = draw(own, state, x, word), buffers["numbers"][0] > 0
         offset = own.learned(state).get("offset")
         offset = own.target.offset(values, source.discount) if offset is None else offset
-        return state, mail | {
+        return state, buffers | {
             "answer": jnp.where(explores, drawn, best)[None],
             "values": values + offset,
-            "draws": mail["draws"] + explores,
+            "draws": buffers["draws"] + explores,
         }
 
-    def learn(state: State, mail: Mail) -> tuple[State, Mail]:
-        own, state, x, following = opened(state, mail)
-        action, ends, starts, reward = mail["numbers"][:4]
+    def learn(state: State, buffers: Buffers) -> tuple[State, Buffers]:
+        own, state, x, following = opened(state, buffers)
+        action, ends, starts, reward = buffers["numbers"][:4]
         t = Transition(x, action.astype(jnp.int32), 0 - reward, following, ends > 0)
-        position = Position(x, state.chain.position.hidden, _episode(starts == 0))
-        chain = state.chain._replace(position=position)
+        position = Position(x, state.source["position"].hidden, _episode(starts == 0))
         noise = own.draw(streams.key_at(origin, 0, state.steps + 1))._replace(move=t)
-        state, t = own.advance(state._replace(chain=chain), noise)
-        if (chosen := state.chain.chosen) is None:
+        state, t = own.advance(_at(state, position), noise)
+        if (chosen := state.source.get("chosen")) is None:
             chosen = draw(own, state, following, noise.action)
-        spare = state.rule.spare[None] if isinstance(state.rule, Counts) else mail["spare"]
-        return state, mail | {"answer": chosen[None], "spare": spare}
+        spare = state.rule.spare[None] if isinstance(state.rule, Counts) else buffers["spare"]
+        return state, buffers | {"answer": chosen[None], "spare": spare}
 
     size, real = 1 if source.num_states else len(source.observations.low), jnp.result_type(float)
-    mail = {
+    buffers = {
         "numbers": np.zeros(4 + 2 * size, real),
         "masks": np.ones(2 * source.num_actions, np.uint8),
         "draws": np.full(1, draws, np.int32),
@@ -139,7 +137,11 @@ def compiled(learner: QLearner, state: State, seed: int, draws: int) -> InPlace:
         ),
         "values": np.zeros(source.num_actions, real),
     }
-    return InPlace({"learn": learn, "act": act}, state, mail)
+    return InPlace({"learn": learn, "act": act}, state, buffers)
+
+
+def _at(state: State, position: Position) -> State:
+    return state._replace(source=state.source | {"position": position})
 
 
 def _episode(length: Tree) -> Episode:

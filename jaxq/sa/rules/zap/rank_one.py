@@ -1,4 +1,4 @@
-"""Â⁻¹, kept up to date by rank-one changes."""
+"""Zap's rank-one form: Â⁻¹ itself, kept up to date by rank-one changes."""
 
 from __future__ import annotations
 
@@ -6,13 +6,34 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxq.core.types import Scalar
-from jaxq.sa.vector import Vector
+from jaxq.core.types import Array, Scalar
+from jaxq.sa.rules.zap.form import Settings, ZapForm
+from jaxq.sa.sample import Sample
+from jaxq.sa.vector import Vector, product
 
 Pair = tuple[jax.Array, jax.Array]
 
 _SMALLEST_PIVOT = 0.01
 _RARELY = 32  # steps between the turns of `regularize`
+
+
+class RankOne(ZapForm):
+    """Its state is Â⁻¹, from Â₀ = −I, in the coordinates of `whitening` [d, r] if there is one."""
+
+    whitening: Array | None
+
+    def init(self, theta: jax.Array) -> jax.Array:
+        return -jnp.eye(theta.size if self.whitening is None else self.whitening.shape[1])
+
+    def update(self, zap: Settings, state: jax.Array, sample: Sample, n: jax.Array) -> Pair:
+        zeta, difference, slope = sample.rank_one()
+        if self.whitening is not None:  # in these coordinates no feature is redundant
+            zeta, slope = (Vector.of(vector.dot(self.whitening)) for vector in (zeta, slope))
+        beta = jnp.minimum(zap.matrix_step_size(n), 0.5)  # β = 1 would leave Â of rank one
+        inverse, gain = blend(state, zeta.dot(state, 1), slope, beta)
+        inverse = regularize(inverse, n, beta, zap.regularization)
+        direction = gain if self.whitening is None else product(self.whitening, gain)
+        return -zap.step_size(n) * difference * direction, inverse
 
 
 def blend(inverse: jax.Array, column: jax.Array, slope: Vector, beta: Scalar) -> Pair:

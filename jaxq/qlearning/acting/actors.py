@@ -1,0 +1,54 @@
+"""Several copies of a source, which share one θ."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jaxq.core import randomness
+from jaxq.core.types import Key
+from jaxq.qlearning.acting.actor import Actor
+from jaxq.qlearning.acting.source import Learn, Noise, Source
+from jaxq.qlearning.sources.environment import Transition
+from jaxq.qlearning.step import Move
+from jaxq.sa.state import Owned, State
+
+
+@dataclasses.dataclass
+class Actors(Source):
+    """All `count` move at the same θ, and their moves are then learned from in turn.
+
+    Each is learned at the θ that the one before it left, so no step size has to change.
+    """
+
+    count: int
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    def init(self, actor: Actor, key: Key) -> Owned:
+        return jax.vmap(lambda own: self.inner.init(actor, own))(
+            randomness.subkeys(key, self.count)
+        )
+
+    def draw(self, key: Key) -> Noise:
+        return jax.vmap(self.inner.draw)(randomness.subkeys(key, self.count))
+
+    def advance(self, state: Owned, actor: Actor, noise: Noise, n: jax.Array) -> tuple[Owned, Move]:
+        state, moves = jax.vmap(lambda own, drawn: self.inner.advance(own, actor, drawn, n))(
+            state, noise
+        )
+        return state, moves._replace(actor=jnp.arange(self.count, dtype=jnp.int32))
+
+    def each(self, learn: Learn, state: State, seen: Move) -> tuple[State, Transition]:
+        return jax.lax.scan(learn, state, seen)
+
+
+class Together(Source):
+    """The moves of a step are learned from at once, as a batch."""
+
+    def each(self, learn: Learn, state: State, seen: Move) -> tuple[State, Transition]:
+        return learn(state, seen)
