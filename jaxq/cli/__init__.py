@@ -17,10 +17,10 @@ from jaxq.cli.commands.diagnose import diagnose
 from jaxq.cli.commands.fit import fit
 from jaxq.cli.commands.learn import learn
 from jaxq.cli.commands.solve import solve
-from jaxq.cli.phrases import GLOSSARY
+from jaxq.cli.flags import in_flags
 from jaxq.cli.report import Report, tell
 from jaxq.core.files import plain_json
-from jaxq.core.spelling import glossary
+from jaxq.core.remedies import worded
 
 __all__ = ["main"]
 
@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parse(arguments, options)
         report = Report()
         # Whatever a library prints on the way goes to stderr, so that stdout holds only the report.
-        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings(), glossary(GLOSSARY):
+        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings(), worded(in_flags):
             warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
             _COMMANDS[options.command](options, report)
         _show(json.dumps(plain_json(report.data), allow_nan=False) if options.json else report.text)

@@ -1,23 +1,12 @@
-"""Remedies in the reader's own terms: a message names Python, unless a command line is running."""
+"""For a message that still advises a part by its Python text, and not as a `Use`."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator, Mapping
-from contextvars import ContextVar
+import re
 
-_GLOSSARY: ContextVar[Mapping[str, str]] = ContextVar("glossary")
+from jaxq.core.remedies import Use
 
 
 def spelled(python: str) -> str:
-    """The phrase as it is, unless the glossary in force has another spelling of exactly that."""
-    return _GLOSSARY.get({}).get(python, python)
-
-
-@contextlib.contextmanager
-def glossary(spellings: Mapping[str, str]) -> Iterator[None]:
-    token = _GLOSSARY.set({**_GLOSSARY.get({}), **spellings})
-    try:
-        yield
-    finally:
-        _GLOSSARY.reset(token)
+    part = re.fullmatch(r"(\w+)=jaxq\.(\w+)\(\)", python)
+    return str(Use(**{part[1]: part[2]})) if part else python

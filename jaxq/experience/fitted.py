@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import See
 from jaxq.core.types import Floats, Indices
 from jaxq.logs import Log
 from jaxq.results import table
@@ -147,7 +147,7 @@ class Fit(table.Printable):
             )
         notes = []
         if (more := len(self.policy) + 1 - len(cells)) > 0:
-            notes.append(f"… and {more:,} more: {spelled('see fit.to_frame()')}.")
+            notes.append(f"… and {more:,} more: {See('fit.to_frame()', ('all', 'out', 'json'))}.")
         notes.append(
             f"value is the discounted {'reward' if self.log.rewards else 'cost'} to come, and lead "
             "is the action's advantage over the next best. Intervals are 95%."

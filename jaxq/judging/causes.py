@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxq.core.part import is_trusted
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Command, Default, Option, Use
 from jaxq.judging import suspects
 from jaxq.judging.findings import BAD, Findings, times
 from jaxq.qlearning.directions.outcomes import is_separable
@@ -17,22 +17,21 @@ from jaxq.qlearning.policies.novelty import Novelty
 from jaxq.qlearning.sources.environment import horizon
 from jaxq.qlearning.sources.rows import Rows
 from jaxq.qlearning.targets.base import innermost
-from jaxq.results.verdict import Runs, Verdict
+from jaxq.results.verdict import Change, Clause, Runs, Verdict
 from jaxq.sa import Optax, RobbinsMonro, Watkins, Zap
 
 _FEW_VISITS = 100
 _OFF = 3  # a step is too large or too small at this many times the default
 _MOST_FOR_MATRICES = 500  # the d up to which Zap's d × d forms are advised
 
-_ZAP, _TABLE, _DEFAULT_STEP = "rule=jaxq.Zap()", "q=jaxq.Tabular()", "the default step size"
-_EXPLORE = "policy=jaxq.Novelty()"
+_ZAP, _TABLE, _DEFAULT_STEP = Use(rule="Zap"), Use(q="Tabular"), Default("step_size")
 
 
 class Cause(NamedTuple):
     """Why, and what to do. If it is `chosen` and no fault, a good policy excuses the error."""
 
-    reason: str
-    change: tuple[str, ...]
+    reason: Clause
+    change: Change
     chosen: bool = False
 
 
@@ -87,7 +86,8 @@ class Causes:
     def long_trace(self) -> Cause | None:
         if not (self.tabular and getattr(self.learner.target, "cut", None) is False):
             return None
-        change = _both(("leaving out Traces",), (_DEFAULT_STEP,) * bool(self._steps))
+        untraced = Use(target="Greedy", python="leaving out Traces")
+        change = _both((untraced,), (_DEFAULT_STEP,) * bool(self._steps))
         return Cause("a trace that is never cut is unstable here", change)
 
     def overshoot(self) -> Cause | None:
@@ -107,7 +107,7 @@ class Causes:
         reason = f"{type(rule).__name__} is unstable with this function class and policy"
         if self.tabular:
             reason = f"{type(rule).__name__} is unstable here"
-            return Cause(reason, self._zap or ("rule=jaxq.Watkins()",))
+            return Cause(reason, self._zap or (Use(rule="Watkins"),))
         other = "a smaller step size" if learner.mdp is None else _TABLE
         return Cause(reason, self._zap or (other,))
 
@@ -118,13 +118,14 @@ class Causes:
         if not found.measures["error_share"].mean() < found.share / 2:
             return None
         reason = "the average holds early estimates that were far off"
-        return Cause(reason, ("average_from=", str(steps // 2)))
+        return Cause(reason, (Option("average_from", steps // 2),))
 
     def other_limit(self) -> Cause | None:
         target = innermost(self.learner.target)
         if target.values_a_policy or not (self.shifted or suspects.has_own_limit(target)):
             return None
-        change = "target=jaxq.Greedy()" + f" with {_ZAP}" * (self._rare and not self.sparse)
+        needs_zap = self._rare and not self.sparse
+        change = Use(target="Greedy", rule="Zap") if needs_zap else Use(target="Greedy")
         return Cause(f"the limit of {type(target).__name__} need not be Q*", (change,), True)
 
     def poor_class(self) -> Cause | None:
@@ -147,7 +148,7 @@ class Causes:
         if not suspects.is_held_by_a_free_loop(found.exact, found.q_values):
             return None
         reason = "at discount 1 a loop that costs nothing keeps any value that is too hopeful"
-        return Cause(reason, ("discount=", "0.99"))
+        return Cause(reason, (Option("discount", 0.99),))
 
     def wrong_step(self) -> Cause | None:
         if not self._steps or self._blind:  # no step helps at a pair that has no samples
@@ -167,7 +168,8 @@ class Causes:
         is_logged = isinstance(self.learner.environment, Rows)  # its rows are drawn at random
         if not is_logged and (few & suspects.left_for_ever(mdp)).sum() > few.sum() / 2:
             if mdp.time_limit is not None:
-                return Cause(f"{reason}, most being past the time limit", ("a longer time limit",))
+                longer = "a longer ", Option("time_limit", python="time limit")
+                return Cause(f"{reason}, most being past the time limit", longer)
             reason += ", most of which a run leaves for ever"
             return Cause(reason, ("restarting it, with a time_limit on the model",))
         # Zap draws all that it can from the samples, but nothing from a pair that has none.
@@ -177,28 +179,30 @@ class Causes:
         if each < _FEW_VISITS / 10:
             change = _both(change, self._longer)
         elif each > _FEW_VISITS and can_explore and (self._blind or not change):
-            change = _both((_EXPLORE,), change)
+            change = _both((Use(policy="Novelty"),), change)
         return Cause(reason, change or self._longer)
 
     def few_steps(self) -> Cause:
         is_noisy = self.seen.stepped and self._steps and self._steps.last > _OFF / 2
         reason = "it needs more steps than it had" + ", at so large a step size" * bool(is_noisy)
         if not self.tabular and self.seen.stepped and not isinstance(self.learner.rule, Zap):
-            reason += f", or never settles ({spelled('jaxq.theory.diagnose')} can tell)"
+            diagnose = Command("diagnose", python="jaxq.theory.diagnose")
+            unsure = f"{reason}, or never settles (", diagnose, " can tell)"
+            return Cause(unsure, self._zap or self._longer)
         return Cause(reason, self._zap or self._longer)
 
     @property
-    def _longer(self) -> tuple[str, ...]:
+    def _longer(self) -> Change:
         return (f"10 times the {'episodes' if 'episode_returns' in self.found.kept else 'steps'}",)
 
     @property
-    def _better_step(self) -> tuple[str, ...]:
+    def _better_step(self) -> Change:
         """The default is slow until its step has fallen well below 1 − γ, and can be unstable."""
         is_slow = self._rare or self._count < horizon(self.learner.environment.discount) ** 2
         return ((is_slow or not self.tabular) and self._zap) or (_DEFAULT_STEP,)
 
     @functools.cached_property
-    def _zap(self) -> tuple[str, ...]:
+    def _zap(self) -> Change:
         """Zap as a change, if it is one and is quick here; else nothing."""
         learner, is_zap = self.learner, isinstance(self.learner.rule, Zap)
         if not self.seen.stepped or self.sparse or learner.target.objective == "average":
@@ -251,5 +255,5 @@ class Causes:
         return suspects.own_steps(self.learner, max(self._count, 2))
 
 
-def _both(one: tuple[str, ...], other: tuple[str, ...]) -> tuple[str, ...]:
+def _both(one: Change, other: Change) -> Change:
     return (*one, " and ", *other) if one and other else one or other

@@ -6,7 +6,7 @@ import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Option
 from jaxq.tables import Schema, key_of
 
 Columns = Mapping[str, str | int | Sequence[str | int] | None]
@@ -56,7 +56,7 @@ class LogSchema(Schema):
             if not lists["state"]:
                 raise ValueError(
                     f"the header has no column for state; it has {list(header[:20])}. Say which it "
-                    f"is, or which several they are, with {spelled('`names`')}."
+                    f"is, or which several they are, with {Option('names')}."
                 )
         if "next_state" not in (*found, *lists, *self.names):
             own = lists.get("state") or [header[found["state"]]]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxq import tables
 from jaxq.core.keywords import suggesting
-from jaxq.core.spelling import glossary, spelled
+from jaxq.core.remedies import Command, Option, Supply, renamed
 from jaxq.core.types import Flags, Floats, Indices
 from jaxq.core.warn import warn
 from jaxq.logs.columns import Columns, schema_for
@@ -70,12 +70,10 @@ class Log:
         self.discount = float(
             validity.check_discount(DEFAULT_DISCOUNT if discount is None else discount)
         )
-        with glossary({"`names`": spelled("`columns`")}):
+        with renamed(Option("names"), "columns"):
             found = _read(source, columns, sheet, encoding)
         if discount is None:
-            warn(
-                f"No discount was given, so {self.discount} is used. {spelled('Pass `discount`')}."
-            )
+            warn(f"No discount was given, so {self.discount} is used. {Supply('discount')}.")
         self.states, self.next_states, self.state_names, self.observations = found.states
         self.actions, self.action_names = found.actions, found.action_names
         self.costs, self.terminal, self.follows = found.costs, found.terminal, found.follows
@@ -192,7 +190,7 @@ def _read(
         if any(tables.key_of(heading).startswith("prob") for heading in table.unread):
             warn(
                 "Each row counts as one step, whatever its probability. If this is a model and "
-                f"not a log, {spelled('read it with jaxq.mdps.load')}."
+                f"not a log, use {Command('solve', python='jaxq.mdps.load')}."
             )
         if table.unread:
             warn(schema.unread(table.unread, [name.split(" ")[0] for name in table.columns]))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Option
 from jaxq.core.types import Flags, Floats, Indices
 from jaxq.core.warn import warn
 from jaxq.mdps.formats.numbering import natural_order, warn_of_lookalikes
@@ -166,7 +166,7 @@ def _trajectory(
     table: Table, terminal: Flags, truncated: Flags, same_episode: Flags
 ) -> tuple[Flags, Flags]:
     """Without a next_state column: which rows are transitions, and which of them are terminal."""
-    last, option = ~same_episode | truncated, spelled("`names`")
+    last, option = ~same_episode | truncated, Option("names")
     idle = (last | terminal) & (_labels(table, "action")[1][0] < 0)  # it only gives the last state
     is_split = "episode" in table or not same_episode[:-1].all()
     if "terminal" not in table and is_split:
@@ -199,7 +199,7 @@ def _states(table: Table) -> States:
     if following and len(following) != len(present):
         raise ValueError(
             f"The state has {len(present)} columns and the next state has {len(following)}. List "
-            f"the same number for each in {spelled('`names`')}."
+            f"the same number for each in {Option('names')}."
         )
     if any(_are_measurements(table, column) for column in present):
         numbers = [

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxq import tables
 from jaxq.core.files import atomic_write
 from jaxq.core.keywords import suggesting
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Option
 from jaxq.mdps.building.validity import check_discount
 from jaxq.mdps.formats import archives, arrays, check_bytes, layouts, table
 from jaxq.mdps.formats.choice import Choice
@@ -86,7 +86,7 @@ def load(
     def from_table(source: Path | tables.Frame) -> MDP:
         if layout:
             raise ValueError(
-                f"{spelled('`layout`')} is for the arrays of a .npz or .mat file. Leave it out."
+                f"{Option('layout')} is for the arrays of a .npz or .mat file. Leave it out."
             )
         schema = table.SCHEMA.renamed(names)
         return table.to_model(tables.read(source, schema, encoding=encoding, sheet=sheet), given)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import See
 from jaxq.core.types import Json
 from jaxq.results import archive, table, wording
 from jaxq.results.verdict import Runs, Verdict, assessor
@@ -195,7 +195,7 @@ class Result(table.Printable):
         if self.labels.get("finite"):
             arrays["q_values"] = self.q_values
         metadata = {name: getattr(self, name) for name in _IN_METADATA} | {"arrays": list(arrays)}
-        metadata["verdicts"] = [x and list(x) for x in self.verdicts]
+        metadata["verdicts"] = [x and x.stored() for x in self.verdicts]
         archive.write(Path(path).expanduser(), "result", metadata, arrays)
 
     @property
@@ -223,8 +223,8 @@ class Result(table.Printable):
         some_diverged = bool(self.diverged.any())
         notes.append("Intervals are 95%" + "; means leave out diverged runs" * some_diverged + ".")
         if len(found) > _MOST_ROWS:
-            more = spelled("… and {} more settings: see result.table().")
-            notes.insert(0, more.format(f"{len(found) - _MOST_ROWS:,}"))
+            see = See("result.table()", ("json",))
+            notes.insert(0, f"… and {len(found) - _MOST_ROWS:,} more settings: {see}.")
         places = [" and ".join(map("{}={}".format, self.settings, each)) for each in values]
         places = [place and f"at {place}" for place in places]
         notes += wording.sentences(self.verdicts, places, "setting")

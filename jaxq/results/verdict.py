@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Remedy, in_python
+
+Change = tuple[str | Remedy, ...]
+Clause = Sequence[str | Remedy]  # text, or pieces to be joined when it is shown
 
 
 @functools.singledispatch
@@ -39,16 +43,22 @@ class Verdict(NamedTuple):
     Attributes:
         cause: a name, which settings that went wrong in the same way share.
         finding, reason: what is wrong, and why, as clauses.
-        change: what helps, in pieces that are spelled one by one. A mere remark has none.
+        change: what helps, as words and remedies to be joined. A mere remark has none.
     """
 
     cause: str
     finding: str
-    reason: str = ""
-    change: tuple[str, ...] = ()
+    reason: Clause = ""
+    change: Change = ()
 
     def sentence(self, where: str = "") -> str:
         text = f"{where}, {self.finding}" if where else self.finding
         if self.change:
-            text += f", likely because {self.reason}; try {''.join(map(spelled, self.change))}"
+            reason, change = ("".join(map(str, x)) for x in (self.reason, self.change))
+            text += f", likely because {reason}; try {change}"
         return f"{text[0].upper()}{text[1:]}."
+
+    def stored(self) -> list[str | list[str]]:
+        """As a result's file holds it: worded for Python, whoever saves it."""
+        reason = "".join(map(in_python, self.reason))
+        return [self.cause, self.finding, reason, [in_python(x) for x in self.change]]

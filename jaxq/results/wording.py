@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Option
 from jaxq.core.types import Json
 from jaxq.results import table
 from jaxq.results.verdict import Verdict
@@ -95,6 +95,7 @@ def sentences(verdicts: Sequence[Verdict | None], places: Sequence[str], noun: s
         text = table.printable(verdict.sentence(place))
         lines.append(table.WARNING + text if verdict.change else text)
     if rest := sum(len(group) for group in ranked[_MOST_SENTENCES:] if group[0][0].change):
-        each = spelled("result.table() has each")
-        lines.append(f"Other causes are behind {table.counted(rest, f'more bad {noun}')}; {each}.")
+        more = table.counted(rest, f"more bad {noun}")
+        rows = Option("json", python="result.table()")
+        lines.append(f"Other causes are behind {more}; {rows} has each.")
     return lines

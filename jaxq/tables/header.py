@@ -5,13 +5,14 @@ from __future__ import annotations
 import dataclasses
 import difflib
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Self
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Option
 from jaxq.tables.cells import MAX_WORD, clean
 
 Names = Mapping[str, str | int | None]  # ours: theirs, or None to leave ours unread
+_NAMES = Option("names")
 
 
 def key_of(heading: str) -> str:
@@ -25,14 +26,13 @@ def check_names(names: Names | None, known: Collection[str]) -> dict[str, str | 
     """`names`, as text. Each key must be one of the `known` names."""
     if not isinstance(names := {} if names is None else names, Mapping):
         raise TypeError("names maps our names to yours, as in names={'state': 'origin'}.")
-    option = spelled("`names`")
     for ours, theirs in names.items():
         if ours not in known:
             hint = f" It takes ours first: {theirs}={ours}." if theirs in known else ""
-            raise ValueError(f"{option} has {ours!r}, which is none of {', '.join(known)}.{hint}")
+            raise ValueError(f"{_NAMES} has {ours!r}, which is none of {', '.join(known)}.{hint}")
     given = [str(theirs) for theirs in names.values() if theirs is not None]
     if twice := [theirs for theirs in given if given.count(theirs) > 1]:
-        raise ValueError(f"{option} uses {twice[0]!r} twice. Give each its own.")
+        raise ValueError(f"{_NAMES} uses {twice[0]!r} twice. Give each its own.")
     return {ours: None if theirs is None else str(theirs) for ours, theirs in names.items()}
 
 
@@ -47,7 +47,7 @@ class Schema:
         numbers: those of them that hold numbers.
         names: the user's own headings.
         spreads: a frame's column of arrays is read as several, such as obs_0 and obs_1.
-        hints: what to add, by column, if that one is missing.
+        hints: what to add, by column, if that one is missing. It is worded when it is needed.
     """
 
     spellings: Mapping[str, tuple[str, ...]]
@@ -56,7 +56,7 @@ class Schema:
     numbers: tuple[str, ...]
     names: Mapping[str, str | None] = dataclasses.field(default_factory=dict)
     spreads: bool = False
-    hints: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    hints: Mapping[str, Callable[[], str]] = dataclasses.field(default_factory=dict)
 
     def renamed(self, names: Names | None) -> Self:
         return dataclasses.replace(self, names=check_names(names, self.spellings))
@@ -77,7 +77,7 @@ class Schema:
         shown = [cell[:30] for cell in first[:12]]
         return ValueError(
             f"There is no header {where}. Start the table with the line: {example}"
-            + f". Or say with {spelled('`names`')} which of {shown} is which." * (len(shown) > 1)
+            + f". Or say with {_NAMES} which of {shown} is which." * (len(shown) > 1)
         )
 
     def locate(self, header: Sequence[str]) -> dict[str, int]:
@@ -106,14 +106,14 @@ class Schema:
             if len(present) > 1:
                 raise ValueError(
                     f"the header has both {present[0]} and {present[1]}. Keep one, or choose with"
-                    f" {spelled('`names`')}."
+                    f" {_NAMES}."
                 )
         if missing := [group for group in self.groups if not columns.keys() & group]:
             lacking = ", ".join(" or ".join(group) for group in missing)
             raise ValueError(
                 f"the header has no column for {lacking}; it has {list(header[:20])}. Say which is"
-                f" which with {spelled('`names`')}."
-                + "".join(f" {spelled(self.hints[x])}" for x, *_ in missing if x in self.hints)
+                f" which with {_NAMES}."
+                + "".join(f" {self.hints[x]()}" for x, *_ in missing if x in self.hints)
             )
         return columns
 
@@ -132,8 +132,7 @@ def unread(noun: str, names: Sequence[str], absent: Sequence[str], quote: str) -
         if near := difflib.get_close_matches(key_of(name.strip("'`")), absent, 1, 0.75):
             words += f" Is {name if names[1:] else 'it'} {quote}{near[0]}{quote}?"
             break
-    option = spelled("`names`")
-    return f"{words} To have one read, rename it or give it in {option}; if not, remove it."
+    return f"{words} To have one read, rename it or give it in {_NAMES}; if not, remove it."
 
 
 def _position(theirs: str, header: Sequence[str], keys: list[str]) -> int:
@@ -142,6 +141,6 @@ def _position(theirs: str, header: Sequence[str], keys: list[str]) -> int:
     if len(found) != 1:
         count = "more than one" if found else "no"
         raise ValueError(
-            f"{spelled('`names`')} has {theirs!r}, and {list(header[:20])} has {count} such column."
+            f"{_NAMES} has {theirs!r}, and {list(header[:20])} has {count} such column."
         )
     return found[0]

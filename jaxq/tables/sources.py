@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO
 
 from jaxq.core.files import decoding
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Option
 from jaxq.tables import frames, rows, text, workbook
 from jaxq.tables.frames import Frame
 from jaxq.tables.header import Schema
@@ -29,7 +29,7 @@ def is_table(path: Path) -> bool:
 
 def check_sheet(source: Path | Frame, sheet: str | None) -> None:
     if sheet is not None and not (isinstance(source, Path) and source.suffix.lower() in _WORKBOOKS):
-        raise ValueError(f"{spelled('`sheet`')} is for an .xlsx workbook. Leave it out.")
+        raise ValueError(f"{Option('sheet')} is for an .xlsx workbook. Leave it out.")
 
 
 def read(

@@ -9,7 +9,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Option
 from jaxq.core.warn import warn
 from jaxq.tables.header import Schema
 from jaxq.tables.limits import MAX_LINE, MAX_LINES, MAX_LINES_ABOVE_HEADER, check_count
@@ -97,7 +97,7 @@ def _encoding_of(data: bytes, given: str | None) -> str:
     problem = _undecodable(data, encoding or "utf-8")
     if problem is None:
         return encoding or "utf-8"
-    example = spelled("load(path, encoding='cp1251')")
+    example = Option("encoding", "cp1251", python="load(path, encoding='cp1251')")
     remedy = f"Save the file as UTF-8, or give its code page, as in {example}."
     if encoding is not None or _undecodable(data, "cp1252"):
         raise ValueError(f"{problem}. {remedy}")

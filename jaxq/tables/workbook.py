@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from jaxq.core.files import decoding
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Option
 from jaxq.core.warn import warn
 from jaxq.tables.cells import as_text
 from jaxq.tables.header import Schema
@@ -35,7 +35,7 @@ def open_sheet(data: bytes, name: str | None, schema: Schema) -> Sheet:
     values = _open(data, computed=True)
     titles = [sheet.title for sheet in values.worksheets]
     if name is not None and name not in titles:
-        raise ValueError(f"There is no sheet {name!r}. Give {spelled('`sheet`')} one of {titles}.")
+        raise ValueError(f"There is no sheet {name!r}. Give {Option('sheet')} one of {titles}.")
     tops = {
         title: list(itertools.islice(_rows(values, None, title), MAX_LINES_ABOVE_HEADER))
         for title in (titles if name is None else [name])
@@ -46,9 +46,7 @@ def open_sheet(data: bytes, name: str | None, schema: Schema) -> Sheet:
         first = candidates[0][1][1] if candidates else []
         raise schema.no_header(f"in the first {MAX_LINES_ABOVE_HEADER} rows of a sheet", first)
     if others := sorted({each for each, _ in candidates} - {title}):
-        warn(
-            f"The sheet {title!r} is read, and not {others}. Choose one with {spelled('`sheet`')}."
-        )
+        warn(f"The sheet {title!r} is read, and not {others}. Choose one with {Option('sheet')}.")
     with decoding(".xlsx"):  # reading row by row, openpyxl tells of neither
         source = archive.read(values[title]._worksheet_path)
         has_formulas, merged = _FORMULA.search(source), _MERGED.findall(source)

@@ -1,6 +1,5 @@
 """Help, errors and the entry point."""
 
-import ast
 import os
 import subprocess
 import sys
@@ -10,7 +9,6 @@ import numpy as np
 import pytest
 
 import jaxq
-from jaxq.cli.phrases import GLOSSARY
 from jaxq.qlearning.recipes import NAMES
 
 ENDLESS = "--steps 2e9 --runs 1000"  # a mistake has to be caught before this starts
@@ -132,15 +130,3 @@ def test_remedies_are_options_in_a_command_alone_and_a_users_text_is_kept(jaxq_c
     assert "which with --names" in error
     with pytest.raises(ValueError, match="which with `names`"):
         jaxq.mdps.load("odd.csv")
-
-
-def test_the_glossary_has_every_phrase_that_the_library_spells():
-    phrases = {
-        node.args[0].value
-        for path in Path(jaxq.__file__).parent.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8")))
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "spelled"
-        if isinstance(node.args[0], ast.Constant)
-    }
-    assert phrases
-    assert phrases <= GLOSSARY.keys()

@@ -14,6 +14,7 @@ from jaxq.cli.arguments import UsageError
 from jaxq.cli.budget import budget, step_seconds
 from jaxq.cli.commands.play import play
 from jaxq.cli.commands.solve import traps
+from jaxq.cli.flags import flag
 from jaxq.cli.learner import Learners
 from jaxq.cli.model import Model, is_only_playable, load_model
 from jaxq.cli.outputs import PICTURES, check_checkpoint, check_output, new_figure, save_figure
@@ -44,9 +45,8 @@ def learn(options: argparse.Namespace, report: Report) -> None:
     convex = options.algorithm == CONVEX
     for name in _NOT_FOR_CONVEX * convex:
         if getattr(options, name) not in (None, "uniform"):
-            option = name.replace("_", "-")
             raise UsageError(
-                f"--algorithm convex solves one linear program, so it takes no --{option}."
+                f"--algorithm convex solves one linear program, so it takes no {flag(name)}."
             )
     model = load_model(options, options.algorithm == "average-cost")
     learners = Learners(model, options)

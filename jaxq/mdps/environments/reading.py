@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Command
 from jaxq.core.warn import warn
 from jaxq.mdps.building.packing import group_by_pair
 from jaxq.mdps.environments.trials import check_starts, check_steps
@@ -118,9 +118,10 @@ def _tabled(layers: list[Any]) -> list[Any]:
 def _holder(layers: list[Any]) -> Any:
     """The outermost layer with a table of its own. Those outside it must be passive."""
     if not (tabled := _tabled(layers)) and not hasattr(layers[-1], "P"):
+        agent = Command("learn", python="jaxq.Agent(env)")
         raise ValueError(
             f"{type(layers[-1]).__name__} has no transition table `P`, as FrozenLake, CliffWalking"
-            f" and Taxi have. To learn it by playing, use {spelled('jaxq.Agent(env)')}."
+            f" and Taxi have. To learn it by playing, use {agent}."
         )
     holder = (tabled or layers[-1:])[0]
     for layer in layers[: layers.index(holder)]:

@@ -2,7 +2,7 @@
 
 import functools
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Supply
 from jaxq.core.warn import warn
 from jaxq.tables import limits
 
@@ -31,6 +31,6 @@ def check_version(version: float, newest: int) -> None:
 
 
 def default_discount(how_to_store: str, clue: str = "") -> float:
-    remedy = f"{spelled('Pass `discount`')}, or add {how_to_store}."
+    remedy = f"{Supply('discount')}, or add {how_to_store}."
     warn(f"No discount was found, so {DEFAULT_DISCOUNT} is used.{clue} {remedy}", NoDiscountWarning)
     return DEFAULT_DISCOUNT

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Option
 from jaxq.core.warn import warn
 from jaxq.mdps.formats import DISCOUNT_SPELLINGS
 from jaxq.tables import Names, header, key_of
@@ -34,7 +34,7 @@ class Choice:
         self.listed = listed
         if lacking := [name for name in self.theirs.values() if name not in listed]:
             raise ValueError(
-                f"{spelled('`names`')} has {lacking[0]!r}, but the file holds {list(listed[:20])}."
+                f"{Option('names')} has {lacking[0]!r}, but the file holds {list(listed[:20])}."
             )
         self._require(MOVES)
         if not self.theirs.keys() & PAYOFFS:
@@ -57,7 +57,7 @@ class Choice:
             wanted = " or ".join(f"`{ours}`" for ours in group)
             raise ValueError(
                 f"The file has no array named {wanted}; it holds {list(self.listed[:20])}. Say"
-                f" which is which with {spelled('`names`')}. The simplest model is `transitions`"
+                f" which is which with {Option('names')}. The simplest model is `transitions`"
                 " [S, A, S] with `costs` [S, A]."
             )
 
@@ -70,7 +70,7 @@ class Choice:
         if len(found) > 1:
             raise ValueError(
                 f"The file has both `{found[0][1]}` and `{found[1][1]}`: keep one, or choose with"
-                f" {spelled('`names`')}."
+                f" {Option('names')}."
             )
         keys = {key_of(name): name for name in free}
         spelt = [(ours, key_of(ours)) for ours in sought]

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Option
 from jaxq.core.warn import warn
 
 _AXES = {"SAS": "sat", "ASS": "ast", "SSA": "sta"}  # t is the next state
@@ -34,12 +34,12 @@ def arranged(
     if fitting and layout not in fitting and (given or not usual):
         raise ValueError(
             f"`{name}` has shape {np.shape(moves)}, which is not {_shown(layout)}. It looks like"
-            f" {_shown(fitting[0])}: give the {spelled('`layout`')} {fitting[0]}, or transpose it."
+            f" {_shown(fitting[0])}: give the {Option('layout')} {fitting[0]}, or transpose it."
         )
     if not given and len(fitting) > 1 and len(moves) > 1:
         warn(
             f"`{name}` has as many actions as states, so its shape does not show its layout. It is"
-            f" read as {_shown(layout)}. To choose, give a {spelled('`layout`')}:"
+            f" read as {_shown(layout)}. To choose, give a {Option('layout')}:"
             f" {', '.join(_AXES)}."
         )
     return _moved(moves, layout, wanted), _moved(payoffs, layout, wanted)

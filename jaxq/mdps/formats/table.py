@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxq import tables
+from jaxq.core.remedies import Command
 from jaxq.core.warn import warn
 from jaxq.mdps.building import validity
 from jaxq.mdps.building.packing import Outcomes, packed
@@ -27,12 +28,13 @@ _SPELLINGS = {
     "state_index": "stateindex",
     "action_index": "actionindex",
 }
+_FIT = Command("fit", python="jaxq.Log and jaxq.fit")
 SCHEMA = tables.Schema(
     {ours: tuple(words.split()) for ours, words in _SPELLINGS.items()} | SPELLINGS,
     labels=("state", "action"),
     required=(("next_state",), ("probability",), ("cost", "reward")),
     numbers=("probability", "cost", "reward"),
-    hints={"probability": "If each row is a logged step, use jaxq.Log and jaxq.fit."},
+    hints={"probability": lambda: f"If each row is a logged step, use {_FIT}."},
 )
 _CERTAIN = 1 - 5e-7  # a lone outcome's probability, to float32's rounding
 

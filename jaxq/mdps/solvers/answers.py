@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Option
 from jaxq.mdps.graphs import sustainable
 from jaxq.mdps.model import MDP, labels_of
 from jaxq.mdps.solvers import average_cost, total_cost
@@ -130,7 +130,9 @@ def _check_some_start_is_finite(mdp: MDP, values: np.ndarray, reason: str) -> No
 
 def _unbounded(mdp: MDP, state: int | np.intp, reason: str) -> ValueError:
     noun = "reward" if mdp.rewards else "cost"
+    horizon = Option("horizon", python="a horizon")
+    average = Option("average_cost", python="solve_average_cost")
     return ValueError(
         f"At discount 1 the total {noun} from {labels_of(mdp).state(state)} is unbounded or has no"
-        f" limit: {reason}. Use a discount below 1, {spelled('a horizon, or solve_average_cost')}."
+        f" limit: {reason}. Use a discount below 1, {horizon}, or {average}."
     )

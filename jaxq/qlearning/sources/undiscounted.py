@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxq.core.pytree import is_traced
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Use
 from jaxq.core.warn import warn
 from jaxq.mdps import MDP, solve
 from jaxq.mdps.ends import dead_ends, end_states, free_loops
@@ -26,7 +26,7 @@ def for_totals(mdp: MDP) -> MDP:
             raise ValueError(
                 "With discount 1 and no terminal outcome, the total cost is unbounded, unless the "
                 "best policy comes to rest where nothing is paid. Lower the discount, or use "
-                f"{spelled('target=jaxq.AverageCost()')} to learn relative values."
+                f"{Use(target='AverageCost')} to learn relative values."
             ) from error
         run = with_restarts(with_endings(mdp))
     if not is_traced(run) and (danger := free_loop_danger(run)):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax
 import numpy as np
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Use
 from jaxq.qlearning.learner import QLearner
 from jaxq.sa.learner import Learner, abstract_key
 from jaxq.theory.diagnosis.report import Diagnosis
@@ -53,7 +53,7 @@ def _judge(learner: Learner, found: Estimates, report: Diagnosis) -> None:
         report.summary = "Locally stable, as estimated from samples."
     elif largest > _SURE * error:
         report.verdict, report.summary = "unstable", "Unstable, as estimated from samples."
-        report.advice.append(f"Use {spelled('rule=jaxq.Zap()')}, which needs no stable mean flow.")
+        report.advice.append(f"Use {Use(rule='Zap')}, which needs no stable mean flow.")
     else:
         report.summary = "Unknown: the samples cannot tell the slowest mode from 0."
 

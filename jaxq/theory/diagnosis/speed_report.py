@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Use
 from jaxq.mdps.model import labels_of
 from jaxq.qlearning.recipes import make_learner
 from jaxq.theory.averages.point import Point
@@ -114,12 +114,12 @@ def _step_size(linearization: Linearization, speed: Speed, report: Diagnosis) ->
 def _faster(linearization: Linearization, speed: Speed, report: Diagnosis) -> None:
     point = linearization.point
     if not (linearization.rule.newton or _is_efficient(speed)):
-        advice = f"Use {spelled('rule=jaxq.Zap()')}, which forgets the starting θ quickly"
+        advice = f"Use {Use(rule='Zap')}, which forgets the starting θ quickly"
         if speed.least_noise and speed.steps > 3 * speed.least_steps:
             advice += f" and has the least noise. It can take as few as {_steps(speed.least_steps)}"
         report.advice.append(f"{advice}.")
         if (factor := _relative_speedup(linearization)) >= 3:
-            relative = spelled("target=jaxq.Relative()")
+            relative = Use(target="Relative")
             report.advice.append(f"Use {relative}: its slowest mode is {factor:,.0f} times faster.")
     if point.problem.tabular and point.law[point.law > 0].min() * point.span.rank < 1e-2:
         report.advice.append(

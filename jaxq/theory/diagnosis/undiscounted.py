@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Option
 from jaxq.mdps import MDP, Solution, evaluate_policy, solve
 from jaxq.mdps.ends import end_states, free_loops
 from jaxq.mdps.graphs import repeatable
@@ -99,8 +99,10 @@ def _discount(mdp: MDP, best: float, accuracy: float) -> str:
         except ValueError:  # it goes round a loop whose total swings for ever
             continue
         if total <= best + accuracy * abs(best):
+            python = f"learner.mdp.with_discount({discount})"
+            discounted = Option("discount", discount, python=python)
             return (
-                f"Learn with {spelled('learner.mdp.with_discount({})').format(discount)}. That "
+                f"Learn with {discounted}. That "
                 f"changes the Q-values, but its best policy has {in_units(mdp, total)} at "
                 "discount 1."
             )

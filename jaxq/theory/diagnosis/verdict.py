@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxq.core import checks
 from jaxq.core.matrices import is_hurwitz, rounding
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import EitherPolicy, Use
 from jaxq.judging import reference_q
 from jaxq.mdps import solve
 from jaxq.mdps.solvers import from_the_start
@@ -35,7 +35,8 @@ from jaxq.theory.roots.paths import Stalled, destination, is_quick_to_follow
 from jaxq.theory.roots.search import find_roots
 from jaxq.theory.roots.stability import critical_epsilon_near, epsilon_bound
 
-_ZAP = "rule=jaxq.Zap()"
+_ZAP = Use(rule="Zap")
+_TAMED = Use(policy="TamedGibbs", python="jaxq.TamedGibbs(epsilon, kappa=1000)")
 _SMALL = 300  # the most parameters for which to try other settings
 
 
@@ -121,7 +122,7 @@ def _at_equilibrium(root: Point, escapes: bool, converges: bool, report: Diagnos
     elif escapes and report.verdict == "locally stable":
         report.verdict = "unstable"
         report.summary = "Unstable from this θ₀: there is a stable equilibrium, but θ runs away."
-        report.advice[:0] = [f"Lower ε, start nearer the equilibrium, or use {spelled(_ZAP)}."]
+        report.advice[:0] = [f"Lower ε, start nearer the equilibrium, or use {_ZAP}."]
     if advice := findings.overshoot(root):
         report.advice.insert(0, advice)
         flaws.insert(0, "Its first steps are so large that a run can blow up.")
@@ -162,7 +163,7 @@ def _without_equilibrium(problem: Problem, report: Diagnosis) -> None:
         report.summary = "Unknown: the search found no equilibrium, though one may exist."
     if problem.linear and problem.discount < 1:
         report.advice.append(
-            f"Train with {spelled('jaxq.TamedGibbs(epsilon, kappa=1000)')} and a small ε. Without "
+            f"Train with {_TAMED} and a small ε. Without "
             "episodes, the theorem grants an equilibrium for ε < "
             f"{epsilon_bound(problem.discount):.3g} and a large κ₀; a larger ε often works too."
         )
@@ -210,7 +211,7 @@ def _under_rule(linearization: Linearization, report: Diagnosis) -> str | None:
         report.summary = "Unknown: the slowest mode is too slow to tell from 0 in float64."
         report.steps = math.inf
         report.local.append(f"Of the pairs that are visited, {rarest(linearization.point)}.")
-        report.advice.append("Explore more." if not problem.oblivious else f"Use {spelled(_ZAP)}.")
+        report.advice.append("Explore more." if not problem.oblivious else f"Use {_ZAP}.")
         return ", but is too slow to use: float64 cannot tell its slowest rate from 0."
     return None
 
@@ -232,12 +233,12 @@ def _unstable(linearization: Linearization, report: Diagnosis) -> None:
     if problem.dimension <= _SMALL and problem.linear and not math.isnan(problem.epsilon):
         report.critical_epsilon = critical = critical_epsilon_near(root)
         if 0 < critical < 1:
-            switch = f"Train with {spelled('EpsilonGreedy or TamedGibbs')}, and keep"
+            switch = f"Train with {EitherPolicy('EpsilonGreedy', 'TamedGibbs')}, and keep"
             act = switch if "oblivious" in problem.claims else "Lower"
             report.advice += [
                 f"{act} ε below {critical:.4g}, where the equilibrium becomes stable."
             ]
-    report.advice.append(f"Use {spelled(_ZAP)}, whose matrix gain makes the equilibrium stable.")
+    report.advice.append(f"Use {_ZAP}, whose matrix gain makes the equilibrium stable.")
 
 
 def _where(root: Point, report: Diagnosis) -> list[str]:
