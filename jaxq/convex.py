@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core import checks
+from jaxq.core.matrices import from_rows
 from jaxq.core.pytree import static
 from jaxq.engine import Interrupted, Record, Result, run
 from jaxq.mdps.model import MDP, on_host
@@ -175,7 +176,5 @@ def _features(mdp: MDP, q: QFunction) -> csr_array:
     features = q.by_pair()
     assert features is not None
     values = np.asarray(features.values, np.float64)[mdp.allowed]
-    if features.columns is None:
-        return sparse.csr_array(values)
-    where = np.indices(values.shape)[0].ravel(), np.ravel(features.columns[mdp.allowed])
-    return sparse.csr_array((values.ravel(), where), shape=(len(values), q.dimension))
+    columns = None if features.columns is None else features.columns[mdp.allowed]
+    return sparse.csr_array(from_rows(values, columns, q.dimension))

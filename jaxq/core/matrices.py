@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
@@ -27,6 +27,12 @@ def from_entries(
     return matrix
 
 
+def from_rows(values: np.ndarray, columns: ArrayLike | None, width: int) -> Matrix:
+    """The matrix [N, width] whose rows have `values` [N, k] at `columns`, or everywhere if None."""
+    columns = np.arange(width) if columns is None else columns
+    return from_entries(values, np.arange(len(values))[:, None], columns, (len(values), width))
+
+
 def dense(matrix: Matrix) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
@@ -34,6 +40,36 @@ def dense(matrix: Matrix) -> np.ndarray:
 def weighted_product(left: Matrix, weights: np.ndarray, right: Matrix) -> np.ndarray:
     """leftᵀ·diag(weights)·right, dense."""
     return dense((left * weights[:, None]).T @ right)
+
+
+class RowSpace(NamedTuple):
+    """The span of a matrix's rows, with each column scaled so that no unit decides the rank.
+
+    Attributes:
+        lengths: what each column was divided by, [d].
+        sizes: all the singular values, falling.
+        directions: the right singular vectors of those that count, [rank, d].
+    """
+
+    lengths: np.ndarray
+    sizes: np.ndarray
+    directions: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray, tolerance: float, norm: float = 2) -> RowSpace:
+        """A singular value counts if it is above `tolerance` times the largest."""
+        lengths = np.linalg.norm(rows, norm, axis=0)
+        lengths[lengths == 0] = 1
+        _, sizes, directions = np.linalg.svd(rows / lengths, full_matrices=False)
+        return cls(lengths, sizes, directions[sizes > tolerance * sizes[0]])
+
+    @property
+    def rank(self) -> int:
+        return len(self.directions)
+
+    def whitening(self) -> np.ndarray:
+        """W [d, rank], for which the columns of rows·W are orthonormal."""
+        return (self.directions / self.lengths).T / self.sizes[: self.rank]
 
 
 def spectrum(matrix: np.ndarray) -> np.ndarray:

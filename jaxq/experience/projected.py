@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxq.core.matrices import Matrix, dense
+from jaxq.core.matrices import Matrix, RowSpace, dense
 from jaxq.core.pytree import compiled_call
 from jaxq.core.types import Array, Flags, Floats, Indices, Tree
 from jaxq.core.warn import warn
@@ -96,16 +96,15 @@ class Equation:
 
 
 def _whitening(rows: Floats) -> Floats:
-    lengths = np.linalg.norm(rows, axis=0)  # so that a feature's unit does not decide the rank
-    _, sizes, directions = np.linalg.svd(np.linalg.qr(rows / lengths, "r"), full_matrices=False)
-    kept = sizes > 1e-9 * sizes[0]
-    if (sizes[~kept] > 1e-13 * sizes[0]).any() or sizes[kept][-1] < 1e-5 * sizes[0]:
+    space = RowSpace.of(np.asarray(np.linalg.qr(rows, "r")), 1e-9)  # R is small, of the same span
+    shares = space.sizes / space.sizes[0]
+    if ((shares > 1e-13) & (shares < 1e-5)).any():
         warn(
             "Some features are nearly combinations of the others, which makes this fit less "
             "accurate, and a run even less so. Centre and scale the numbers that they are made "
             "of."
         )
-    return directions[kept].T / sizes[kept] / lengths[:, None]
+    return space.whitening()
 
 
 def _basis(gram: Floats) -> Floats:

@@ -92,11 +92,8 @@ def left_for_ever(mdp: MDP) -> np.ndarray:
 
 def is_held_by_a_free_loop(exact: Exact, q_values: np.ndarray) -> bool:
     """Whether Q [runs, S, A] is far too hopeful at pairs that can be repeated at no cost."""
-    from jaxq.mdps.graphs import repeatable
-
     if exact.judge.mdp.discount < 1 or exact.judge.average:
         return False
-    problem = exact.judge.problem
-    free = repeatable(problem.moves, exact.counted & (problem.costs == 0) & (problem.leaks == 0))
+    free = exact.judge.problem.free_loops() & exact.counted
     hope = (exact.q_values[free] - q_values[:, free].mean(0)) / exact.size
     return bool((hope > 0.05).any())

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from jaxq.mdps.model import MDP, on_host
+
+if TYPE_CHECKING:
+    from jaxq.mdps.solvers.problem import Problem
 
 
 def end_states(mdp: MDP) -> np.ndarray:
@@ -24,20 +29,19 @@ def end_states(mdp: MDP) -> np.ndarray:
 
 def dead_ends(mdp: MDP) -> np.ndarray:
     """`[S]` flags for the states that lead neither to an end nor to a loop that costs nothing."""
-    from jaxq.mdps.graphs import mixer, repeatable, steps_to
-    from jaxq.mdps.solvers.bellman import Bellman
+    from jaxq.mdps.graphs import mixer, steps_to
 
-    problem = Bellman(on_host(mdp.with_discount(1), "dead_ends")).problem()
-    rests = repeatable(problem.moves, problem.allowed & (problem.costs == 0))
-    goals = (rests | (problem.allowed & (problem.leaks > 0))).any(axis=-1)
+    problem = _undiscounted(mdp)
+    goals = (problem.free_loops() | (problem.allowed & (problem.leaks > 0))).any(axis=-1)
     return np.isinf(steps_to(mixer(problem.allowed) @ problem.moves, goals))
 
 
 def free_loops(mdp: MDP) -> np.ndarray:
     """`[S, A]` flags for the pairs that can be repeated for ever at no cost, outside any end."""
-    from jaxq.mdps.graphs import repeatable
+    return _undiscounted(mdp).free_loops() & ~end_states(mdp)[:, None]
+
+
+def _undiscounted(mdp: MDP) -> Problem:
     from jaxq.mdps.solvers.bellman import Bellman
 
-    problem = Bellman(on_host(mdp.with_discount(1), "free_loops")).problem()
-    free = problem.allowed & (problem.costs == 0) & (problem.leaks == 0)
-    return repeatable(problem.moves, free) & ~end_states(mdp)[:, None]
+    return Bellman(on_host(mdp.with_discount(1), "The search for free loops")).problem()

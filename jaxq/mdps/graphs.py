@@ -37,16 +37,17 @@ def steps_to(moves: sparse.csr_array, goals: np.ndarray) -> np.ndarray:
     return csgraph.dijkstra(moves.T, indices=np.flatnonzero(goals), unweighted=True, min_only=True)
 
 
-def closed_classes(moves: sparse.csr_array, leaks: np.ndarray) -> np.ndarray:
+def closed_classes(moves: sparse.csr_array, leaks: np.ndarray | None = None) -> np.ndarray:
     """Number each state's recurrent class from 0, with −1 for a transient state.
 
-    `leaks` marks the states from which the chain can end.
+    `leaks` marks the states from which the chain can end, if any.
     """
     count, component = csgraph.connected_components(moves, connection="strong")
     source, target = moves.nonzero()
     closed = np.ones(count, bool)
     closed[component[source[component[source] != component[target]]]] = False
-    closed[component[leaks]] = False
+    if leaks is not None:
+        closed[component[leaks]] = False
     return np.where(closed, closed.cumsum() - 1, -1)[component]
 
 

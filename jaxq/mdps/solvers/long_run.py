@@ -62,7 +62,7 @@ def _anchors(chain: Problem) -> np.ndarray:
     come round again.
     """
     anchors = np.zeros(len(chain.costs), bool)
-    classes = closed_classes(chain.moves, anchors)
+    classes = closed_classes(chain.moves)
     recurrent = np.flatnonzero(classes >= 0)
     inside = jumps(chain)[recurrent][:, recurrent]
     visits = Inverse(_LOOKING * inside.T)(np.ones(recurrent.size), 1e-6)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxq.mdps.graphs import mixer, rows_of
+from jaxq.mdps.graphs import mixer, repeatable, rows_of
 
 EPSILON = np.finfo(float).eps
 OVERFLOW = "The values overflow float64. Scale the costs down."
@@ -92,6 +92,10 @@ class Problem:
         terms = abs(costs), abs(leaked), self.total(abs(flows)), self.both_ends(EPSILON * abs(high))
         slack = np.sum([self.rounding * term for term in terms], 0) + np.finfo(float).tiny
         return costs - leaked + self.total(flows), slack
+
+    def free_loops(self) -> np.ndarray:
+        """The pairs that some policy can repeat for ever, with no cost and no end."""
+        return repeatable(self.moves, self.allowed & (self.costs == 0) & (self.leaks == 0))
 
     def weights_of(self, policy: np.ndarray) -> np.ndarray:
         return policy[:, None] == np.arange(self.costs.shape[1])

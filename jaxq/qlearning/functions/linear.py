@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxq.core import checks
+from jaxq.core.matrices import RowSpace
 from jaxq.core.pytree import Function, is_traced, namespace
 from jaxq.core.types import Array, Tree
 from jaxq.mdps import MDP
@@ -125,18 +126,15 @@ class Linear(QFunction, trusted=True):
     def _whitening(self, occurring: np.ndarray) -> np.ndarray:
         rows = np.asarray(self.features, np.float64)[occurring]
         if self.columns is not None:
+            # Not `from_rows`, whose sums turn −0 into 0, which can flip a column of the answer.
             values, rows = rows, np.zeros((len(rows), self.dimension))
             np.put_along_axis(rows, np.asarray(self.columns)[occurring], values, axis=1)
-        lengths = np.linalg.norm(rows, axis=0)
-        lengths[lengths == 0] = 1  # so that a feature's unit does not decide the rank
-        _, singular, directions = np.linalg.svd(rows / lengths, full_matrices=False)
-        kept = singular > 1e-6 * singular[0]
-        if not kept.any():
+        if not (space := RowSpace.of(rows, 1e-6)).rank:
             raise ValueError(
                 "The features are zero at every pair that can occur, so there is nothing to "
                 "learn. Check that they are indexed [state, action, feature]."
             )
-        return (directions[kept] / lengths).T / singular[kept] * np.sqrt(len(rows) / kept.sum())
+        return space.whitening() * np.sqrt(len(rows) / space.rank)
 
 
 def _compress(features: np.ndarray) -> tuple[Array, Array | None]:

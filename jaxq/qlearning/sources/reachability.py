@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxq.core.types import Array
 from jaxq.mdps import MDP
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,24 +26,19 @@ class Support:
 
     def recurrent(self) -> np.ndarray:
         """Bool [S, A]: the pairs that every run tries again and again, restarts included."""
-        from scipy.sparse import coo_array, csgraph
+        from jaxq.mdps.graphs import closed_classes
 
         mdp, pairs = self.mdp, self()
         if mdp.time_limit is not None:
             return pairs & (_distances(mdp, pairs) <= mdp.time_limit)[:, None]
-        moves = np.asarray(pairs[..., None] & (mdp.probabilities > 0))
-        root, starts = mdp.num_states, np.flatnonzero(mdp.initial)
-        sources = np.append(np.nonzero(moves)[0], np.full(len(starts), root))
-        targets = np.append(np.where(mdp.terminal, root, mdp.next_states)[moves], starts)
-        graph = coo_array((np.ones(len(sources)), (sources, targets)), shape=(root + 1, root + 1))
-        labels = csgraph.connected_components(graph, connection="strong")[1]
-        closed = np.setdiff1d(labels[sources], labels[sources][labels[sources] != labels[targets]])
-        if len(closed) > 1:
+        moves = _moves(mdp, pairs)
+        classes = closed_classes(moves, moves.sum(1) == 0)[:-1]  # a state that never occurs is none
+        if (count := classes.max() + 1) > 1:
             raise ValueError(
-                f"A run is trapped in one of {len(closed)} separate parts of this model, so no "
+                f"A run is trapped in one of {count} separate parts of this model, so no "
                 "pair is sure to recur. Give the model a time_limit, or learn each part alone."
             )
-        return pairs & (labels[:root] == closed[0])[:, None]
+        return pairs & (classes == 0)[:, None]
 
 
 def reachable_pairs(mdp: MDP, tried: Array | None = None) -> np.ndarray:
@@ -71,12 +70,17 @@ def _all_recur(mdp: MDP) -> bool:
 
 def _distances(mdp: MDP, tried: np.ndarray) -> np.ndarray:
     """The first step of an episode, counting from 1, at which each state can occur."""
-    from scipy.sparse import coo_array, csgraph
+    from scipy.sparse import csgraph
 
-    starts = np.flatnonzero(mdp.initial)
-    moves = np.asarray(tried[..., None] & (mdp.probabilities > 0) & ~mdp.terminal)
-    root = mdp.num_states  # one more node, which leads to every start
-    sources = np.concatenate([np.nonzero(moves)[0], np.full(len(starts), root)])
-    targets = np.concatenate([np.asarray(mdp.next_states)[moves], starts])
-    graph = coo_array((np.ones(len(sources)), (sources, targets)), shape=(root + 1, root + 1))
-    return csgraph.dijkstra(graph.tocsr(), indices=root, unweighted=True)[:root]
+    return csgraph.dijkstra(_moves(mdp, tried), indices=mdp.num_states, unweighted=True)[:-1]
+
+
+def _moves(mdp: MDP, tried: np.ndarray) -> csr_array:
+    """Where the `tried` pairs can lead. One more state, the last, joins each end to each start."""
+    from scipy.sparse import csr_array
+
+    possible = np.asarray(tried[..., None] & (mdp.probabilities > 0))
+    root, starts = mdp.num_states, np.flatnonzero(mdp.initial)
+    sources = np.append(np.nonzero(possible)[0], np.full(len(starts), root))
+    targets = np.append(np.where(mdp.terminal, root, mdp.next_states)[possible], starts)
+    return csr_array((np.ones(len(sources)), (sources, targets)), shape=(root + 1, root + 1))

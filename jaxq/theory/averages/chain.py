@@ -38,8 +38,7 @@ class Chain:
 
     def __init__(self, problem: Problem, acting: Floats) -> None:
         self.problem, self.acting = problem, acting
-        moves = dense(problem.average(acting, problem.continuing))
-        matrix = moves + np.outer(problem.average(acting, problem.ending), problem.mdp.initial)
+        matrix = transitions(problem, acting)
         key = ("recurrent", (acting > 0).tobytes())
         if key not in problem.cache:
             problem.cache[key] = _recurrent_states(problem, matrix)
@@ -129,12 +128,18 @@ class LimitedChain(Chain):
         return self.ahead(rewards - centre, decay)
 
 
+def transitions(problem: Problem, acting: Floats) -> Floats:
+    """P(x′ | x) under the policy `acting` [N], restarts included: [S, S]."""
+    moves = dense(problem.average(acting, problem.continuing))
+    return moves + np.outer(problem.average(acting, problem.ending), problem.mdp.initial)
+
+
 def _recurrent_states(problem: Problem, matrix: np.ndarray) -> np.ndarray:
     """The one recurrent class that can be reached from `initial`."""
     from jaxq.mdps.graphs import closed_classes
 
     graph = scipy.sparse.csr_array(matrix > 0)
-    classes = closed_classes(graph, np.zeros(len(matrix), bool))
+    classes = closed_classes(graph)
     starts = np.flatnonzero(problem.mdp.initial)
     distances = scipy.sparse.csgraph.dijkstra(graph, indices=starts, min_only=True)
     reached = np.unique(classes[np.isfinite(distances) & (classes >= 0)])

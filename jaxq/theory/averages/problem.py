@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jaxq.core import checks
-from jaxq.core.matrices import Matrix, from_entries
 from jaxq.core.part import is_trusted
+from jaxq.core.matrices import Matrix, from_entries, from_rows
 from jaxq.core.types import Floats, Tree
 from jaxq.mdps.model import on_host
 from jaxq.qlearning import Target
@@ -148,11 +148,12 @@ class Problem:
             return self._differentiated(np.zeros(self.dimension))[1]
         values, size = self.by_pair(features.values), self.dimension // count
         columns = np.arange(size) if features.columns is None else self.by_pair(features.columns)
-        estimate, pairs = np.arange(count)[:, None, None], self.pairs[:, None]
-        columns, shape = columns + size * estimate, (len(pairs), self.dimension)
-        mean = from_entries(values / count, pairs, columns, shape)
-        each = values, pairs + len(pairs) * estimate, columns, (count * shape[0], shape[1])
-        return Gradients(mean if count == 1 else from_entries(*each), mean)
+        blocks = [np.broadcast_to(columns, values.shape) + size * k for k in range(count)]
+        mean = from_rows(np.tile(values / count, count), np.hstack(blocks), self.dimension)
+        if count == 1:
+            return Gradients(mean, mean)
+        each = from_rows(np.tile(values, (count, 1)), np.vstack(blocks), self.dimension)
+        return Gradients(each, mean)
 
     @property
     def features(self) -> Matrix:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from jaxq.core.matrices import Matrix, dense
+from jaxq.core.matrices import Matrix, RowSpace, dense
 
 _RANK_TOLERANCE = 1e-7  # features that are redundant up to float32 rounding count as redundant
 
@@ -34,11 +34,9 @@ class Span:
                 "The features are singular: they are zero at every pair that is visited. Change "
                 "them, or explore more."
             )
-        rows = dense(features)[np.ix_(visited, entries)]
-        lengths = np.abs(rows).max(axis=0)  # so that a feature's unit does not decide the rank
-        _, singular, directions = np.linalg.svd(rows / lengths, full_matrices=False)
-        rank = int((singular > _RANK_TOLERANCE * singular[0]).sum())
-        rotation = np.linalg.qr((directions[:rank] * lengths).T)[0] if rank < len(entries) else None
+        space = RowSpace.of(dense(features)[np.ix_(visited, entries)], _RANK_TOLERANCE, np.inf)
+        is_redundant = space.rank < len(entries)
+        rotation = np.linalg.qr((space.directions * space.lengths).T)[0] if is_redundant else None
         return cls(features.shape[1], entries, rotation)
 
     def columns(self, matrix: Matrix) -> Matrix:

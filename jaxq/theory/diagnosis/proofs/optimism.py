@@ -22,7 +22,7 @@ import scipy
 
 from jaxq.core.matrices import dense
 from jaxq.sa.learner import Learner
-from jaxq.theory.averages.chain import Chain, NoStationaryLaw
+from jaxq.theory.averages.chain import Chain, NoStationaryLaw, transitions
 from jaxq.theory.averages.point import Point
 from jaxq.theory.averages.problem import Problem
 from jaxq.theory.diagnosis.proofs import base
@@ -235,10 +235,7 @@ def _exploration_checks(problem: Problem) -> tuple[bool, bool]:
         visited = point.usage > 0
     except NoStationaryLaw:
         return False, False
-    restarts = np.outer(problem.average(point.acting, problem.ending), problem.mdp.initial)
-    moves = dense(problem.average(point.acting, problem.continuing)) + restarts
-    graph = scipy.sparse.csr_array(moves > 0)
-    classes = closed_classes(graph, np.zeros(graph.shape[0], bool))
+    classes = closed_classes(scipy.sparse.csr_array(transitions(problem, point.acting) > 0))
     classes = classes[problem.states[base.occurring(problem)]]
     unichain = problem.mdp.time_limit is not None or len(set(classes[classes >= 0])) == 1
     moved = bool((visited @ abs(point.gradients)).all())
