@@ -37,10 +37,8 @@ def learned_policies(result: Result) -> list[Learned]:
         if not sound[place].any():
             found.append(Learned(None, None, None, math.nan, run_costs))
             continue
-        judge, mean = (
-            policy_values(learner),
-            answers(learner, result.final, (*place, sound[place])).mean(0),
-        )
-        policy = judge.greedy(mean)
-        found.append(Learned(mean, policy, *judge.evaluate(policy), run_costs))
+        policies = policy_values(learner)
+        mean = answers(learner, result.final, (*place, sound[place])).mean(0)
+        policy = policies.greedy(mean)
+        found.append(Learned(mean, policy, *policies.evaluate(policy), run_costs))
     return found

@@ -26,7 +26,7 @@ _MOST_STEPS = 100
 _NARROW = 128  # features, up to which even sparse ones are held densely
 
 
-class Equation:
+class ProjectedEquation:
     """f̄(θ) = Σ ψ(x, u)·(c + γ·min Q(x′, ·) − Q(x, u)) = 0, over the rows, within the span of ψ.
 
     Attributes:
@@ -118,7 +118,7 @@ def fit_features(log: Log, q: QFunction, notes: list[str]) -> Fit:
     """`q` is bound, and reads the log's states as indices, or else as its observations."""
     states = log.observations if log.state_names is None else np.arange(log.num_states)
     assert states is not None
-    equation = Equation(log, _features(q, states))
+    equation = ProjectedEquation(log, _features(q, states))
     theta, policy, converged = _newton(equation)
     if not converged:
         notes.append(
@@ -149,7 +149,7 @@ def fit_features(log: Log, q: QFunction, notes: list[str]) -> Fit:
     )
 
 
-def _newton(equation: Equation) -> tuple[Floats, Indices, bool]:
+def _newton(equation: ProjectedEquation) -> tuple[Floats, Indices, bool]:
     """Solve with the arg min held, and take the arg min of the answer, until that repeats."""
     log, seen, found = equation.log, set[bytes](), []
     pull, policy = equation.rows.T @ equation.costs, equation.allowed.argmax(1)
@@ -179,7 +179,7 @@ def _newton(equation: Equation) -> tuple[Floats, Indices, bool]:
     return *min(found, key=lambda each: float(each[0]))[1:], False
 
 
-def _covariance_factor(equation: Equation, theta: Floats, policy: Indices) -> Floats:
+def _covariance_factor(equation: ProjectedEquation, theta: Floats, policy: Indices) -> Floats:
     """L [m, r] with LLᵀ = A⁻¹ΣA⁻ᵀ/n. Along an episode f is correlated, so Σ takes stretches."""
     log, rows = equation.log, np.arange(len(equation.log))
     age = rows - np.maximum.accumulate(np.where(log.follows, 0, rows))
@@ -196,7 +196,7 @@ def _lengths(rows: Matrix, factor: Floats) -> Floats:
     return np.concatenate([np.linalg.norm(chunk, axis=1) for chunk in chunks])
 
 
-def _support(equation: Equation, pairs: Indices) -> Indices:
+def _support(equation: ProjectedEquation, pairs: Indices) -> Indices:
     """How many rows have the rarest of each pair's features."""
     counts, has = (
         (equation.given[equation.log.pairs] != 0).sum(0),

@@ -97,17 +97,17 @@ class Assessor:
         learner = self.learner
         if learner.mdp is None or learner.target.values_a_policy:
             return {}
-        judge, most = policy_values(learner), None
+        policies, most = policy_values(learner), None
         if share is not None:
-            if judge.solution is None:
+            if policies.solution is None:
                 return {}
-            most = len(range(share[0], judge.affordable, share[1]))
+            most = len(range(share[0], policies.affordable, share[1]))
         size = max(1, _MOST_ENTRIES // learner.mdp.allowed.size)
         blocks = (answers(learner, kept, runs[n : n + size]) for n in range(0, len(runs), size))
-        found = judge.costs(itertools.chain.from_iterable(blocks), most)
+        found = policies.costs(itertools.chain.from_iterable(blocks), most)
         costs = np.full(len(kept["theta"]), np.nan)
         costs[runs[: len(found)]] = found
-        both = {"greedy_value": costs, "optimum": np.full_like(costs, judge.optimum)}
+        both = {"greedy_value": costs, "optimum": np.full_like(costs, policies.optimum)}
         return {name: learner.environment.signed(x) for name, x in both.items()}
 
     def review(self, runs: Runs) -> Verdict | None:

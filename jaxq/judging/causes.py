@@ -163,7 +163,7 @@ class Causes:
         exact = self.found.exact
         if exact is None or not self._rare:
             return None
-        mdp, few = exact.judge.mdp, exact.counted & (self._visits < _FEW_VISITS)
+        mdp, few = exact.policies.mdp, exact.counted & (self._visits < _FEW_VISITS)
         reason = f"{few.sum():,} of {exact.counted.sum():,} pairs were hardly visited"
         is_logged = isinstance(self.learner.environment, Rows)  # its rows are drawn at random
         if not is_logged and (few & suspects.left_for_ever(mdp)).sum() > few.sum() / 2:

@@ -26,18 +26,18 @@ class Exact:
         law: the optimal policy or the given one, [S, A].
     """
 
-    def __init__(self, judge: PolicyValues, target: Target | None) -> None:
-        mdp, self.judge = judge.mdp, judge
+    def __init__(self, policies: PolicyValues, target: Target | None) -> None:
+        mdp, self.policies = policies.mdp, policies
         if target is not None:
             q_values = target.exact(mdp)
             self.law = np.asarray(getattr(innermost(target), "policy", ()), np.float64)
             if self.law.shape != mdp.allowed.shape:  # a user's target need not show its policy
                 self.law = mdp.allowed / mdp.allowed.sum(-1, keepdims=True)
-        elif judge.solution is None:
-            raise ValueError(judge.obstacle)
+        elif policies.solution is None:
+            raise ValueError(policies.obstacle)
         else:
-            q_values = judge.solution.q_values
-            self.law = judge.solution.policy[:, None] == np.arange(mdp.num_actions)
+            q_values = policies.solution.q_values
+            self.law = policies.solution.policy[:, None] == np.arange(mdp.num_actions)
         self.q_values = np.where(reachable_pairs(mdp), q_values, np.inf)
         self.counted = self.q_values != np.inf
 
@@ -47,14 +47,14 @@ class Exact:
 
         Where Q* is 0 throughout, it is the largest cost.
         """
-        values, cost = self.q_values[self.counted], abs(self.judge.mdp.costs).max()
-        size = np.ptp(values) / 2 if self.judge.average else abs(values).max()
+        values, cost = self.q_values[self.counted], abs(self.policies.mdp.costs).max()
+        size = np.ptp(values) / 2 if self.policies.average else abs(values).max()
         return float(size if size > 1e-12 * cost else cost or 1)
 
     def shares(self, q_values: np.ndarray) -> np.ndarray:
         """Each pair's error as a share, [..., S, A]; for the average cost, after the best shift."""
         errors = q_values - np.where(self.counted, self.q_values, 0)
-        if self.judge.average:
+        if self.policies.average:
             kept = errors[..., self.counted]
             errors = errors - ((kept.max(-1) + kept.min(-1)) / 2)[..., None, None]
         return np.where(self.counted, abs(errors), 0) / self.size
@@ -67,9 +67,9 @@ class Exact:
     @functools.cached_property
     def worth(self) -> float:
         """What a loss is a share of: |optimum|, unless that is near 0 beside the sums paid."""
-        mdp, weights = self.judge.mdp, self.use if self.judge.average else self._visits
+        mdp, weights = self.policies.mdp, self.use if self.policies.average else self._visits
         stakes = (weights * (mdp.probabilities * abs(mdp.costs)).sum(-1)).sum()
-        return max(abs(self.judge.optimum), float(stakes) / 10) or self.size
+        return max(abs(self.policies.optimum), float(stakes) / 10) or self.size
 
     @functools.cached_property
     def _visits(self) -> np.ndarray:
@@ -77,9 +77,9 @@ class Exact:
 
         from jaxq.mdps.solvers.linear import Inverse
 
-        chain, mdp = self.judge.chain(self.law), self.judge.mdp
+        chain, mdp = self.policies.chain(self.law), self.policies.mdp
         moves = chain.moves + sparse.diags_array(np.maximum(1 - chain.outflow[:, 0], 0))
-        shorter = min(1, _FAR_AHEAD / (1 if self.judge.average else mdp.discount or 1))
+        shorter = min(1, _FAR_AHEAD / (1 if self.policies.average else mdp.discount or 1))
         start = np.pad(mdp.initial, (0, len(chain.costs) - mdp.num_states))
         visits = Inverse(shorter * moves.T)(start, 1e-6 * start.max())[: mdp.num_states]
         met = reachable_pairs(mdp, self.law > 0) & self.counted
@@ -88,7 +88,7 @@ class Exact:
 
 def policy_values(learner: QLearner) -> PolicyValues:
     """Those of its model, which is solved once for all who ask."""
-    return _judge(_Same(learner.mdp), learner.target.objective == "average")
+    return _policy_values(_Same(learner.mdp), learner.target.objective == "average")
 
 
 def exact_of(learner: QLearner) -> Exact:
@@ -136,10 +136,10 @@ class _Same:
 
 
 @functools.lru_cache(maxsize=4)
-def _judge(model: _Same, average: bool) -> PolicyValues:
+def _policy_values(model: _Same, average: bool) -> PolicyValues:
     return PolicyValues(concrete(model.tree), average)
 
 
 @functools.lru_cache(maxsize=4)
-def _exact(judge: PolicyValues, target: _Same) -> Exact:
-    return Exact(judge, concrete(target.tree))
+def _exact(policies: PolicyValues, target: _Same) -> Exact:
+    return Exact(policies, concrete(target.tree))

@@ -16,7 +16,7 @@ from jaxq.mdps.solvers import from_the_start, greedy_actions
 from jaxq.qlearning.sources.reachability import reachable_pairs
 
 if TYPE_CHECKING:
-    from jaxq.mdps.solvers.problem import Problem
+    from jaxq.mdps.solvers.problem import DifferenceProblem
 
 Solved = mdps.Solution | mdps.AverageCostSolution
 
@@ -110,7 +110,7 @@ class PolicyValues:
             return np.where(is_optimal, 0.0, excess / abs(self.optimum))[()]
 
     @functools.cached_property
-    def problem(self) -> Problem:
+    def problem(self) -> DifferenceProblem:
         """The model in the solvers' form. For the average cost, one more state restarts it."""
         from jaxq.mdps.solvers.average_cost import restarting
         from jaxq.mdps.solvers.bellman import Bellman
@@ -119,7 +119,7 @@ class PolicyValues:
             return restarting(Bellman(self.mdp.with_discount(1)).problem(), self.mdp.initial)
         return Bellman(self.mdp).problem()
 
-    def chain(self, weights: np.ndarray) -> Problem:
+    def chain(self, weights: np.ndarray) -> DifferenceProblem:
         """The chain of the policy with these probabilities, [S, A]."""
         if self.average:
             weights = np.vstack([weights, self.problem.allowed[-1]])

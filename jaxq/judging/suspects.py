@@ -92,8 +92,8 @@ def left_for_ever(mdp: MDP) -> np.ndarray:
 
 def is_held_by_a_free_loop(exact: Exact, q_values: np.ndarray) -> bool:
     """Whether Q [runs, S, A] is far too hopeful at pairs that can be repeated at no cost."""
-    if exact.judge.mdp.discount < 1 or exact.judge.average:
+    if exact.policies.mdp.discount < 1 or exact.policies.average:
         return False
-    free = exact.judge.problem.free_loops() & exact.counted
+    free = exact.policies.problem.free_loops() & exact.counted
     hope = (exact.q_values[free] - q_values[:, free].mean(0)) / exact.size
     return bool((hope > 0.05).any())

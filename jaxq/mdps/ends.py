@@ -9,7 +9,7 @@ import numpy as np
 from jaxq.mdps.model import MDP, on_host
 
 if TYPE_CHECKING:
-    from jaxq.mdps.solvers.problem import Problem
+    from jaxq.mdps.solvers.problem import DifferenceProblem
 
 
 def end_states(mdp: MDP) -> np.ndarray:
@@ -41,7 +41,7 @@ def free_loops(mdp: MDP) -> np.ndarray:
     return _undiscounted(mdp).free_loops() & ~end_states(mdp)[:, None]
 
 
-def _undiscounted(mdp: MDP) -> Problem:
+def _undiscounted(mdp: MDP) -> DifferenceProblem:
     from jaxq.mdps.solvers.bellman import Bellman
 
     return Bellman(on_host(mdp.with_discount(1), "The search for free loops")).problem()

@@ -38,7 +38,7 @@ _DATE = re.compile(
 )
 
 
-class Exact(str):
+class Numeral(str):
     """The digits of a cell that held a number and not text, so that its decimal mark is certain."""
 
 
@@ -46,7 +46,7 @@ def as_text(value: object) -> str:
     """A cell of a workbook or a DataFrame."""
     if isinstance(value, float | np.floating | decimal.Decimal):
         whole = (number := float(value)).is_integer() and abs(number) < 1e18
-        return "" if math.isnan(number) else Exact(int(number) if whole else number)
+        return "" if math.isnan(number) else Numeral(int(number) if whole else number)
     return "" if value is None else str(value)
 
 
@@ -143,7 +143,7 @@ class Numbers:
             value = float(text)
         except ValueError:
             return self._read_formatted(text, at_most_one, None)
-        if "." in text and not isinstance(text, Exact):
+        if "." in text and not isinstance(text, Numeral):
             if not at_most_one and 1 <= abs(value) < 1000 and _EITHER_MARK.fullmatch(text.strip()):
                 return None
             self.marks.add(".")

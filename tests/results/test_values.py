@@ -88,9 +88,9 @@ def test_a_policy_is_judged_by_the_states_that_it_meets():
 
 
 def test_a_policy_is_judged_by_its_average():
-    judge = PolicyValues(jaxq.mdps.baird(), average=True)
-    (cost,) = judge.costs(np.array([[[0, 1]] * 6 + [[1, 0]]], float))
-    assert (cost, judge.optimum, judge.gap(cost)) == pytest.approx((-5, -10, 0.5))
+    policies = PolicyValues(jaxq.mdps.baird(), average=True)
+    (cost,) = policies.costs(np.array([[[0, 1]] * 6 + [[1, 0]]], float))
+    assert (cost, policies.optimum, policies.gap(cost)) == pytest.approx((-5, -10, 0.5))
 
 
 def test_a_huge_penalty_hides_no_gap():

@@ -56,13 +56,13 @@ def learn(options: argparse.Namespace, report: Report) -> None:
     check_checkpoint(options.checkpoint, [options.out, options.plot])
     check_output("--out", options.out, [".npz"], [options.model, options.features])
     check_output("--plot", options.plot, PICTURES, [options.model, options.features])
-    judge = policy_values(first)
-    if judge.obstacle:
+    policies = policy_values(first)
+    if policies.obstacle:
         if options.plot:
-            raise ValueError(f"There is no optimum to plot an error against. {judge.obstacle}")
-        tell(f"warning: There is no optimum to compare with. {judge.obstacle}")
+            raise ValueError(f"There is no optimum to plot an error against. {policies.obstacle}")
+        tell(f"warning: There is no optimum to compare with. {policies.obstacle}")
 
-    result, report.interrupted = _run(learners, first, with_errors=not judge.obstacle)
+    result, report.interrupted = _run(learners, first, with_errors=not policies.obstacle)
     settings = learned_policies(result)  # first, so that the file and the table have every run
     report.save("result", options.out, result.save)
     title = f"{options.algorithm} on {model.name}"
@@ -75,12 +75,12 @@ def learn(options: argparse.Namespace, report: Report) -> None:
     best = min(range(len(settings)), key=lambda i: _rank(settings[i]))
     lines = report.lines
     lines += [model.heading(), *learners.notes(), f"{options.algorithm}: {result}", ""]
-    lines += _values(model, judge, learners.epsilons, settings)
-    lines += [] if judge.solution is None else traps(model, judge.solution.values)
+    lines += _values(model, policies, learners.epsilons, settings)
+    lines += [] if policies.solution is None else traps(model, policies.solution.values)
     if settings[best].policy is not None:
         where = f" at epsilon {learners.epsilons[best]:g}" if len(settings) > 1 else ""
         lines += ["", f"The learned policy{where}:"]
-        lines += _policy(model, judge, settings[best], options.all)
+        lines += _policy(model, policies, settings[best], options.all)
     report.data = model.data() | {
         "algorithm": options.algorithm,
         "learner": result.labels["learner"],
@@ -88,12 +88,12 @@ def learn(options: argparse.Namespace, report: Report) -> None:
         "time_limit": learners.mdp.time_limit,
         "steps_done": result.steps_done.min(),
         "interrupted": report.interrupted,
-        "optimal_value": model.shown(judge.optimum),
-        "optimal_policy": judge.solution and judge.solution.policy,
-        **_data(model, judge, settings[best]),
+        "optimal_value": model.shown(policies.optimum),
+        "optimal_policy": policies.solution and policies.solution.policy,
+        **_data(model, policies, settings[best]),
     }
     report.data["results"] = [
-        {"epsilon": epsilon} | row | _data(model, judge, learned)
+        {"epsilon": epsilon} | row | _data(model, policies, learned)
         for epsilon, row, learned in zip(learners.epsilons, result.table(), settings, strict=True)
     ]
     report.data["saved"] = report.saved
@@ -152,19 +152,19 @@ def _rank(learned: Learned) -> tuple[bool, float]:
 
 
 def _values(
-    model: Model, judge: PolicyValues, epsilons: list[float | None], settings: list[Learned]
+    model: Model, policies: PolicyValues, epsilons: list[float | None], settings: list[Learned]
 ) -> list[str]:
     rows = [["epsilon", "learned", "optimal", "gap", "worst run", f"runs within {_NEAR:.0%}"]]
     for epsilon, learned in zip(epsilons, settings, strict=True):
-        gap, costs = judge.gap(learned.cost), learned.run_costs
+        gap, costs = policies.gap(learned.cost), learned.run_costs
         rows.append(
             [
                 f"{epsilon or 0:g}",
                 number(model.shown(learned.cost)),
-                number(model.shown(judge.optimum)),
+                number(model.shown(policies.optimum)),
                 number(100 * gap, 3) + "%" * math.isfinite(gap),
                 number(model.shown(costs.max())),
-                f"{(judge.gap(costs) <= _NEAR).sum()} of {len(costs)}",
+                f"{(policies.gap(costs) <= _NEAR).sum()} of {len(costs)}",
             ]
         )
     lines = [f"The greedy policy's true {model.objective()}:"]
@@ -176,11 +176,11 @@ def _values(
     return lines
 
 
-def _policy(model: Model, judge: PolicyValues, learned: Learned, everything: bool) -> list[str]:
+def _policy(model: Model, policies: PolicyValues, learned: Learned, everything: bool) -> list[str]:
     """A row for each state that can occur."""
-    best = judge.solution
+    best = policies.solution
     heading = ["state", "action", "optimal action", "policy's true value", "optimal value"]
-    columns = 2 if best is None else 3 if judge.average else 5
+    columns = 2 if best is None else 3 if policies.average else 5
 
     def row(state: int) -> list[str]:
         assert learned.policy is not None
@@ -189,7 +189,7 @@ def _policy(model: Model, judge: PolicyValues, learned: Learned, everything: boo
         cells = [model.state(state), model.advice(state, action)]
         if best is not None:
             tied = np.isclose(best.q_values[state, action], best.values[state], 1e-9, 0)
-            if model.mdp.discount == 1 and not judge.average:  # a tie may never end
+            if model.mdp.discount == 1 and not policies.average:  # a tie may never end
                 tied &= np.isclose(learned.values[state], best.values[state], 1e-9, 0)
             cells.append(model.advice(state, action if tied else best.policy[state]))
             cells += [number(model.shown(x[state])) for x in (learned.values, best.values)]
@@ -199,11 +199,11 @@ def _policy(model: Model, judge: PolicyValues, learned: Learned, everything: boo
     return state_table(heading[:columns], states, row, everything)
 
 
-def _data(model: Model, judge: PolicyValues, learned: Learned) -> dict[str, object]:
+def _data(model: Model, policies: PolicyValues, learned: Learned) -> dict[str, object]:
     return {
         "policy": learned.policy,
         "policy_value": model.shown(learned.cost),
-        "gap": judge.gap(learned.cost),
+        "gap": policies.gap(learned.cost),
         "run_values": model.shown(learned.run_costs),
         "q_values": None if learned.q_values is None else model.shown(learned.q_values),
     }

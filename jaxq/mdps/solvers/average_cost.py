@@ -11,12 +11,12 @@ from jaxq.mdps.graphs import repeatable
 from jaxq.mdps.solvers import policy_iteration
 from jaxq.mdps.solvers.long_run import LongRun
 from jaxq.mdps.solvers.policy_iteration import MARGIN, NEAR
-from jaxq.mdps.solvers.problem import Problem, Values
+from jaxq.mdps.solvers.problem import DifferenceProblem, Values
 
 NEARLY_ONE = 1 - 1e-7  # a discount that looks far ahead, and still leaves nine digits
 
 
-class Optimum(NamedTuple):
+class LongRunOptimum(NamedTuple):
     """A policy `[S]`, its long run, and the pairs `[S, A]` that lead to no higher gain."""
 
     policy: np.ndarray
@@ -24,7 +24,7 @@ class Optimum(NamedTuple):
     eligible: np.ndarray
 
 
-def restarting(problem: Problem, initial: np.ndarray) -> Problem:
+def restarting(problem: DifferenceProblem, initial: np.ndarray) -> DifferenceProblem:
     """An ended episode passes through one more state, the last, so that restarts stay sparse."""
     restart = np.zeros((problem.costs.shape[1], len(initial) + 1))
     restart[0, :-1] = initial
@@ -32,10 +32,12 @@ def restarting(problem: Problem, initial: np.ndarray) -> Problem:
     parts = sparse.hstack([problem.moves, endings]), sparse.csr_array(restart)
     costs, stakes = (np.pad(x, [(0, 1), (0, 0)]) for x in (problem.costs, problem.stakes))
     allowed = np.vstack([problem.allowed, restart.any(axis=-1)])
-    return Problem(sparse.vstack(parts, format="csr"), np.zeros_like(costs), costs, stakes, allowed)
+    return DifferenceProblem(
+        sparse.vstack(parts, format="csr"), np.zeros_like(costs), costs, stakes, allowed
+    )
 
 
-def optimise(problem: Problem, durations: np.ndarray) -> Optimum:
+def optimise(problem: DifferenceProblem, durations: np.ndarray) -> LongRunOptimum:
     """Each round lowers the gain where it can, and otherwise the bias among the eligible pairs."""
     # A far-sighted discounted policy is optimal or nearly so, and is quick to find.
     policy = policy_iteration.cheapest(problem)
@@ -57,9 +59,9 @@ def optimise(problem: Problem, durations: np.ndarray) -> Optimum:
             proposal = _switch(policy, eligible, advantages + slack)
             if (proposal == policy).all():
                 ties = weights | (eligible & (advantages <= NEAR * slack))
-                proposal = _settle_ties(problem, durations, Optimum(policy, run, ties))
+                proposal = _settle_ties(problem, durations, LongRunOptimum(policy, run, ties))
         if hash(proposal.tobytes()) in seen:
-            return Optimum(policy, run, eligible)
+            return LongRunOptimum(policy, run, eligible)
         policy = proposal
 
 
@@ -69,7 +71,9 @@ def _switch(policy: np.ndarray, pairs: np.ndarray, advantages: np.ndarray) -> np
     return np.where(advantages.min(axis=-1) < 0, advantages.argmin(axis=-1), policy)
 
 
-def _settle_ties(problem: Problem, durations: np.ndarray, found: Optimum) -> np.ndarray:
+def _settle_ties(
+    problem: DifferenceProblem, durations: np.ndarray, found: LongRunOptimum
+) -> np.ndarray:
     """A huge cost paid once can hide a better cycle among the ties. Alone, they show it."""
     policy, run, ties = found
     if not (ties & ~problem.weights_of(policy)).any():

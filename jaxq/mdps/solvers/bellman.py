@@ -8,7 +8,7 @@ from scipy import sparse
 from jaxq.mdps.building.packing import Outcomes, listed
 from jaxq.mdps.graphs import rows_of
 from jaxq.mdps.model import MDP, labels_of
-from jaxq.mdps.solvers.problem import EPSILON, OVERFLOW, Problem, fair
+from jaxq.mdps.solvers.problem import EPSILON, OVERFLOW, DifferenceProblem, fair
 
 RESIDUAL = 4096 * EPSILON  # about 1e-12, as a share of the terms in one state's equation
 
@@ -48,12 +48,12 @@ class Bellman:
         )
         self.mdp, self.ending, self.outcomes = mdp, total(chances * ends), counts.reshape(shape)
 
-    def problem(self) -> Problem:
+    def problem(self) -> DifferenceProblem:
         leaks = (1 - self.mdp.discount) + self.mdp.discount * self.ending
         moves = self.onward.copy()  # without staying put, which changes no value
         moves.data[rows_of(moves) // leaks.shape[1] == moves.indices] = 0
         moves.eliminate_zeros()
-        return Problem(moves, leaks, self.costs, self.stakes, self.mdp.allowed)
+        return DifferenceProblem(moves, leaks, self.costs, self.stakes, self.mdp.allowed)
 
     def following(self, values: np.ndarray) -> np.ndarray:
         return (self.onward @ values).reshape(self.costs.shape)

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from jaxq.mdps.solvers.problem import OVERFLOW, Problem, Values
+from jaxq.mdps.solvers.problem import OVERFLOW, DifferenceProblem, Values
 
 ALWAYS_NARROW = 600  # a dense LU of this size takes milliseconds
 KRYLOV_STEPS = 100  # in each round
@@ -29,10 +29,10 @@ _SINGULAR = (
 )
 
 
-class Totals:
+class ChainTotals:
     """Maps costs `[S]` to their expected sum along a chain that ends, and keeps its factors."""
 
-    def __init__(self, chain: Problem) -> None:
+    def __init__(self, chain: DifferenceProblem) -> None:
         self.chain, self.outflow = chain, chain.outflow[:, 0]
         self.inverse = Inverse(jumps(chain))
 
@@ -51,7 +51,7 @@ class Totals:
         raise ValueError(_SINGULAR)
 
 
-def jumps(chain: Problem) -> sparse.csr_array:
+def jumps(chain: DifferenceProblem) -> sparse.csr_array:
     """Where the chain goes, given that it does not stay put."""
     moves = chain.moves.copy()
     moves.data /= np.repeat(chain.outflow[:, 0], np.diff(moves.indptr))

@@ -7,8 +7,8 @@ import functools
 import numpy as np
 
 from jaxq.mdps.graphs import closed_classes
-from jaxq.mdps.solvers.linear import Inverse, Totals, jumps
-from jaxq.mdps.solvers.problem import Problem, Values
+from jaxq.mdps.solvers.linear import ChainTotals, Inverse, jumps
+from jaxq.mdps.solvers.problem import DifferenceProblem, Values
 
 _LOOKING = 0.999  # the discount under which visits are counted: enough to follow a drift
 DOUBT = 1e-13  # the share of a cycle's own stakes within which its average is rounding
@@ -26,11 +26,11 @@ class LongRun:
         returns: the mean time between visits to an anchor, and 0 at any other state, `[S]`.
     """
 
-    def __init__(self, chain: Problem, durations: np.ndarray | None = None) -> None:
+    def __init__(self, chain: DifferenceProblem, durations: np.ndarray | None = None) -> None:
         self.chain, self.costs = chain, chain.costs[:, 0]
         self.durations = np.ones_like(self.costs) if durations is None else durations
         self.anchors = _anchors(chain)
-        self._totals = Totals(chain.stopped_at(self.anchors))
+        self._totals = ChainTotals(chain.stopped_at(self.anchors))
         self.returns = np.where(self.anchors, self._per_return(self.durations), 0)
         rough = self._average(self.costs)
         self.gain = rough + self._average(self.costs - rough * self.durations)
@@ -55,7 +55,7 @@ class LongRun:
         return self._totals(by_class).high
 
 
-def _anchors(chain: Problem) -> np.ndarray:
+def _anchors(chain: DifferenceProblem) -> np.ndarray:
     """Flags for the most visited state of each recurrent class.
 
     Any state would do in exact arithmetic, but the far end of a queue can take 10¹⁰⁰ steps to

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxq.mdps.graphs import closed_classes, entries_in, mixer, steps_to
-from jaxq.mdps.solvers.linear import Totals
+from jaxq.mdps.solvers.linear import ChainTotals
 from jaxq.mdps.solvers.long_run import LongRun
-from jaxq.mdps.solvers.problem import EPSILON, Problem, Values
+from jaxq.mdps.solvers.problem import EPSILON, DifferenceProblem, Values
 
 ROUNDING = 32 * EPSILON
 MARGIN = 4  # a gain counts once it is this many times its own rounding
@@ -34,24 +34,24 @@ class Endless(Exception):
         self.state, self.gain = state, gain
 
 
-def evaluate(chain: Problem, guess: Values | None = None) -> Values:
+def evaluate(chain: DifferenceProblem, guess: Values | None = None) -> Values:
     """The total costs of a chain that ends or comes to pay nothing."""
     idle = idle_states(chain)
     if guess is not None:
         guess = Values(*(np.where(idle, 0, part) for part in guess))
-    return Totals(chain.stopped_at(idle) if idle.any() else chain)(chain.costs[:, 0], guess)
+    return ChainTotals(chain.stopped_at(idle) if idle.any() else chain)(chain.costs[:, 0], guess)
 
 
-def idle_states(chain: Problem) -> np.ndarray:
+def idle_states(chain: DifferenceProblem) -> np.ndarray:
     """The states from which nothing more is ever paid."""
     return np.isinf(steps_to(chain.moves, chain.costs[:, 0] != 0))
 
 
-def cheapest(problem: Problem) -> np.ndarray:
+def cheapest(problem: DifferenceProblem) -> np.ndarray:
     return np.where(problem.allowed, problem.costs, np.inf).argmin(axis=-1)
 
 
-def optimise(problem: Problem, policy: np.ndarray) -> Optimum:
+def optimise(problem: DifferenceProblem, policy: np.ndarray) -> Optimum:
     improve = _Improver(problem)
     endless = problem.allowed & (problem.leaks == 0)
     values = evaluate(problem.under(problem.weights_of(policy)))
@@ -75,7 +75,7 @@ def optimise(problem: Problem, policy: np.ndarray) -> Optimum:
         policy, values, leeway = proposal, evaluate(chain, values), np.zeros_like(leeway)
 
 
-def _idle_loops(chain: Problem, switched: np.ndarray) -> np.ndarray:
+def _idle_loops(chain: DifferenceProblem, switched: np.ndarray) -> np.ndarray:
     """Number the loops that a switch has closed, or else −1. Each seemed to gain by rounding."""
     classes = closed_classes(chain.moves, chain.leaks[:, 0] > 0)
     classes[~np.isin(classes, classes[switched])] = -1
@@ -99,7 +99,7 @@ class _Improver:
     solves. These sweeps carry it far, for the price of the few states that it has reached.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: DifferenceProblem) -> None:
         self.problem = problem
         self.outflow = np.where(problem.outflow > 0, problem.outflow, 1)
         self.predecessors = (mixer(problem.allowed) @ problem.moves).T.tocsr()

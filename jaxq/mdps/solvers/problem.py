@@ -42,7 +42,7 @@ def fair(means: np.ndarray, stakes: np.ndarray, blur: np.ndarray) -> tuple[np.nd
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class DifferenceProblem:
     """min over a of costs − leaks·V(s) + Σ moves·(V(s′) − V(s)) = 0. A chain has one action.
 
     Attributes:
@@ -100,29 +100,31 @@ class Problem:
     def weights_of(self, policy: np.ndarray) -> np.ndarray:
         return policy[:, None] == np.arange(self.costs.shape[1])
 
-    def under(self, weights: np.ndarray) -> Problem:
+    def under(self, weights: np.ndarray) -> DifferenceProblem:
         """The chain of a policy with these `[S, A]` probabilities."""
         leaks, costs, stakes = (
             (weights * x).sum(-1, keepdims=True) for x in (self.leaks, self.costs, self.stakes)
         )
         if weights.dtype != bool:
             costs, stakes = fair(costs, stakes, EPSILON * stakes)
-        return Problem(mixer(weights) @ self.moves, leaks, costs, stakes, np.ones_like(costs, bool))
+        return DifferenceProblem(
+            mixer(weights) @ self.moves, leaks, costs, stakes, np.ones_like(costs, bool)
+        )
 
-    def stopped_at(self, states: np.ndarray) -> Problem:
+    def stopped_at(self, states: np.ndarray) -> DifferenceProblem:
         """The chain in which these states pay their cost and end."""
         moves = sparse.csr_array(sparse.diags_array(1.0 * ~states) @ self.moves)
         moves.eliminate_zeros()
         leaks = np.where(states[:, None], 1.0, self.leaks)
         return dataclasses.replace(self, moves=moves, leaks=leaks)
 
-    def discounted(self, discount: float) -> Problem:
+    def discounted(self, discount: float) -> DifferenceProblem:
         leaks = (1 - discount) + discount * self.leaks
         return dataclasses.replace(self, moves=discount * self.moves, leaks=leaks)
 
-    def within(self, pairs: np.ndarray) -> tuple[Problem, np.ndarray]:
+    def within(self, pairs: np.ndarray) -> tuple[DifferenceProblem, np.ndarray]:
         """The problem with only these pairs, which lead nowhere else, and which states it has."""
         states = np.asarray(pairs.any(axis=-1))
         moves = self.moves[np.flatnonzero(np.repeat(states, pairs.shape[1]))][:, states]
         by_pair = (x[states] for x in (self.leaks, self.costs, self.stakes, pairs))
-        return Problem(moves, *by_pair), states
+        return DifferenceProblem(moves, *by_pair), states

@@ -7,10 +7,10 @@ import numpy as np
 from jaxq.mdps.graphs import closed_classes, mixer, repeatable, rows_of, steps_to, sustainable
 from jaxq.mdps.solvers import average_cost, policy_iteration
 from jaxq.mdps.solvers.policy_iteration import Endless, Optimum
-from jaxq.mdps.solvers.problem import Problem
+from jaxq.mdps.solvers.problem import DifferenceProblem
 
 
-def optimise(problem: Problem) -> Optimum:
+def optimise(problem: DifferenceProblem) -> Optimum:
     """The least totals: +inf in a trap, and an `Endless` if some total falls or swings for ever."""
     policy = policy_iteration.cheapest(problem)
     if (problem.leaks > 0)[problem.allowed].all():
@@ -32,7 +32,7 @@ def optimise(problem: Problem) -> Optimum:
     return Optimum(policy, values, ties, leeway)
 
 
-def evaluate(chain: Problem) -> np.ndarray:
+def evaluate(chain: DifferenceProblem) -> np.ndarray:
     """A policy's totals, on the terms of `optimise`."""
     trapped = np.zeros(len(chain.costs), bool)
     if not (ends := chain.leaks[:, 0] > 0).all():
@@ -49,7 +49,7 @@ def evaluate(chain: Problem) -> np.ndarray:
 
 
 def policy_that_ends(
-    problem: Problem, pairs: np.ndarray, resting: np.ndarray
+    problem: DifferenceProblem, pairs: np.ndarray, resting: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `pairs` after which an end or a `resting` pair can be sure, and a policy for that."""
     moves, shape = problem.moves, pairs.shape
@@ -72,7 +72,7 @@ def policy_that_ends(
     return safe, np.where(progresses, remaining, np.inf).argmin(axis=-1)
 
 
-def _check_cycles(problem: Problem, pairs: np.ndarray, may_cancel: bool) -> None:
+def _check_cycles(problem: DifferenceProblem, pairs: np.ndarray, may_cancel: bool) -> None:
     """Insist that going on for ever by these pairs costs something, or else at least cancels."""
     pairs = pairs & (problem.leaks == 0)
     if not (problem.costs[pairs] < 0).any():
