@@ -189,9 +189,8 @@ class TestOptimism:
         found = theory.assumptions(
             jaxq.q_learning(mdp, q=jaxq.Linear(BINS[..., :1]), policy=policy)
         )
-        assert [text for text, holds in found.checks.items() if not holds] == [
-            "exploring alone gives one recurrent class"
-        ]
+        failed = {text for text, holds in found.checks.items() if not holds}
+        assert failed - found.unneeded == {"exploring alone gives one recurrent class"}
 
 
 @pytest.mark.slow

@@ -46,5 +46,28 @@ def test_a_table_is_stable_at_every_epsilon_and_a_flat_policy_at_none(baird):
 def test_each_assumption_is_checked(baird, options, fails):
     found = theory.assumptions(baird(**{"policy": jaxq.TamedGibbs(1e-4, kappa=10)} | options))
     failed = [text for text, holds in found.checks.items() if not holds]
+    failed = [text for text in failed if text not in found.unneeded]
     assert [fails in text for text in failed] == ([] if fails is None else [True])
     assert found.hold == (fails is None) == ("does not apply" not in str(found))
+
+
+@pytest.mark.parametrize(("options", "falls"), [({}, True), ({"rule": jaxq.Zap()}, False)])
+def test_epsilon_greedy_answers_the_checks_for_tamed_gibbs_and_needs_neither(baird, options, falls):
+    policy = "the policy is TamedGibbs, with κ₀ > 0"
+    rule = "the rule is RobbinsMonro, with a power in (½, 1]"
+    found = theory.assumptions(baird(policy=jaxq.EpsilonGreedy(1e-4), **options))
+    assert (found.checks[policy], found.checks[rule]) == (False, falls)
+    assert found.unneeded == {policy, rule}
+    assert found.hold
+    assert str(found).splitlines() == [
+        "yes  Q is linear in θ",
+        "yes  the target is Greedy or on-policy",
+        "yes  the policy is ε-greedy",
+        "yes  0 < ε < ε_γ = 0.000102",
+        "yes  γ < 1, with no episode end or time limit",
+        "yes  exploring alone gives one recurrent class",
+        "yes  the features have full rank under that exploration",
+        found.conclusion,
+    ]
+    assert found.conclusion.startswith("An equilibrium exists")
+    assert not theory.assumptions(baird(policy=jaxq.TamedGibbs(1e-4, kappa=10))).unneeded

@@ -51,19 +51,26 @@ class Assumptions:
         checks: whether each assumption holds, by its statement.
         conclusion: what follows, in words.
         kappa: a κ₀ that is proved large enough for `TamedGibbs`; None if none is known.
+        unneeded: the checks that only the theorem for another policy needs. `hold` and the printed
+            list leave them out.
     """
 
     checks: dict[str, bool]
     conclusion: str
     kappa: float | None = None
+    unneeded: frozenset[str] = dataclasses.field(default=frozenset(), repr=False, kw_only=True)
 
     @property
     def hold(self) -> bool:
-        """Whether all of them hold. That leaves out the size of κ₀."""
-        return all(self.checks.values())
+        """Whether all that the theorem needs hold. That leaves out the size of κ₀."""
+        return all(self._needed.values())
+
+    @property
+    def _needed(self) -> dict[str, bool]:
+        return {text: holds for text, holds in self.checks.items() if text not in self.unneeded}
 
     def __str__(self) -> str:
-        lines = [f"{'yes' if holds else 'no ':3}  {text}" for text, holds in self.checks.items()]
+        lines = [f"{'yes' if holds else 'no ':3}  {text}" for text, holds in self._needed.items()]
         return "\n".join([*lines, self.conclusion])
 
 
@@ -97,6 +104,7 @@ def assumptions(learner: Learner) -> Assumptions:
         "the features have full rank under that exploration": full_rank,
     }
     kappa, holds = None, all(held.values())
+    checks, unneeded = held | tamed, frozenset(tamed.keys() - held.keys())
     try:
         if is_tamed:
             need(all(tamed.values()), "tamed Gibbs and plain steps")
@@ -109,9 +117,9 @@ def assumptions(learner: Learner) -> Assumptions:
             )
     except Unmet as reason:
         follows = str(reason) if holds else "It is only sufficient, so θ may still be bounded."
-        return Assumptions(held, f"The theorem does not apply. {follows}")
+        return Assumptions(checks, f"The theorem does not apply. {follows}", unneeded=unneeded)
     sharper = "The theorem does not apply as printed, but a sharper form of its proof does. "
-    return Assumptions(held, sharper * (not holds) + follows, kappa)
+    return Assumptions(checks, sharper * (not holds) + follows, kappa, unneeded=unneeded)
 
 
 def tamed_gibbs(problem: Problem) -> Proof:
