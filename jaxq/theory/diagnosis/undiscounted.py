@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxq.core.remedies import Option
 from jaxq.mdps import MDP, Solution, evaluate_policy, solve
-from jaxq.mdps.ends import end_states, free_loops
+from jaxq.mdps.ends import end_states
 from jaxq.mdps.graphs import repeatable
 from jaxq.mdps.model import labels_of
 from jaxq.mdps.solvers import from_the_start
@@ -70,8 +70,8 @@ def _loops(mdp: MDP, solution: Solution) -> np.ndarray:
     margin = 1e-9 * np.where(finite, abs(mdp.expected_costs) + abs(solution.q_values), 0)
     tied = finite & (solution.q_values <= solution.values[:, None] + margin)
     model = Bellman(mdp).problem()
-    cancelling = repeatable(model.moves, tied & (model.leaks == 0)) & ~end_states(mdp)[:, None]
-    return cancelling | free_loops(mdp)
+    cancelling = repeatable(model.moves, tied & (model.leaks == 0))
+    return (cancelling | model.free_loops()) & ~end_states(mdp)[:, None]
 
 
 def _is_unharmed(problem: Problem, report: Diagnosis) -> bool:
@@ -102,8 +102,7 @@ def _discount(mdp: MDP, best: float, accuracy: float) -> str:
             python = f"learner.mdp.with_discount({discount})"
             discounted = Option("discount", discount, python=python)
             return (
-                f"Learn with {discounted}. That "
-                f"changes the Q-values, but its best policy has {in_units(mdp, total)} at "
-                "discount 1."
+                f"Learn with {discounted}. That changes the Q-values, but its best policy has "
+                f"{in_units(mdp, total)} at discount 1."
             )
     return "Use a discount just below 1."

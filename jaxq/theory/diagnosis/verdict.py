@@ -163,9 +163,9 @@ def _without_equilibrium(problem: Problem, report: Diagnosis) -> None:
         report.summary = "Unknown: the search found no equilibrium, though one may exist."
     if problem.linear and problem.discount < 1:
         report.advice.append(
-            f"Train with {_TAMED} and a small ε. Without "
-            "episodes, the theorem grants an equilibrium for ε < "
-            f"{epsilon_bound(problem.discount):.3g} and a large κ₀; a larger ε often works too."
+            f"Train with {_TAMED} and a small ε. Without episodes, the theorem grants an "
+            f"equilibrium for ε < {epsilon_bound(problem.discount):.3g} and a large κ₀; a larger ε "
+            "often works too."
         )
     richer = "" if problem.tabular else ", or use a richer function class"
     report.advice.append(f"Lower the discount{richer}.")
