@@ -10,10 +10,7 @@ from typing import Any
 
 import jaxq
 from jaxq.qlearning.learner import QLearner
-from jaxq.qlearning.reader import Reader
-from jaxq.qlearning.sources.environment import Transition
-from jaxq.qlearning.step import Step
-from jaxq.sa.sample import Sample
+from jaxq.sa.state import State
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "reference.md"
 OPENING = """# Reference
@@ -24,8 +21,9 @@ argument and attribute, and gives the equations, defaults and sources. The symbo
 """
 HANDED = """## Objects that jaxq hands to you
 
-You never build these yourself. `q_learning` returns the first, and
-[a part of your own](own-parts.md) receives the others.
+You never build these yourself. `q_learning` returns the first, and its `init` the second.
+[A part of your own](own-parts.md) receives `Reader`, `Step`, `Sample`, `Transition`, `Traits` and
+`Environment`, which are listed above so that you can annotate it.
 """
 PARTS = (jaxq.QFunction, jaxq.Policy, jaxq.Target, jaxq.Rule, jaxq.Schedule)
 # These classes also have members that only jaxq uses, so the public ones are named.
@@ -33,25 +31,22 @@ MEMBERS = {
     jaxq.QFunction: "values init shape dimension claims",
     jaxq.Policy: "probabilities init observe exploration with_epsilon claims",
     jaxq.Target: "next_value terms init observe bind traits offset exact agreement "
-    "estimates values_a_policy claims",
-    jaxq.Rule: "update init bind limiting_gain revision faults",
+    "estimates values_a_policy shares_memory claims",
+    jaxq.Rule: "update init bind limiting_gain revision faults claims",
     jaxq.Schedule: "__call__ asymptote",
     jaxq.Gain: "step_size matrix newton per_visit exact",
     jaxq.MDP: "from_outcomes with_discount num_states num_actions probabilities next_states costs "
     "terminal expected_costs discount allowed initial rewards time_limit state_names action_names",
     QLearner: "init step q_values probabilities q policy target rule mdp",
-    Reader: "value values allowed difference other lagged",
-    Step: "transition theta n starts next_probabilities next_action second successor",
-    Sample: "jacobian jvp vjp f theta visits",
+    State: "theta theta_average steps source memory rule chain",
+    jaxq.Reader: "value values allowed difference other lagged discount",
+    jaxq.Step: "transition theta n starts next_probabilities next_action second successor key",
+    jaxq.Sample: "jacobian jvp vjp f theta visits",
+    jaxq.Traits: "dimension tabular linear horizon feature_scale",
+    jaxq.Environment: "discount num_actions allowed",
 }
 INTERNAL = {"verdicts", "ranking", "columns", "text", "outcomes", "model_of", "pairs", "ends"}
-UNEXPORTED = {
-    "learner": QLearner,
-    "q": Reader,
-    "step": Step,
-    "sample": Sample,
-    "transition": Transition,
-}
+UNEXPORTED = {"learner": QLearner, "state": State}
 
 
 def signature(function: Any) -> str:
@@ -106,7 +101,11 @@ def entry(name: str, value: Any) -> list[str]:
 def _is_built_by_users(kind: type) -> bool:
     """Whether a class has a constructor of its own, unlike the records that jaxq returns."""
     code = getattr(kind.__init__, "__code__", None)
-    returned = issubclass(kind, BaseException) or kind in (jaxq.Comparison, *UNEXPORTED.values())
+    returned = issubclass(kind, BaseException) or kind in (
+        jaxq.Comparison,
+        jaxq.Transition,
+        *UNEXPORTED.values(),
+    )
     return code is not None and code.co_filename.endswith(".py") and not returned
 
 

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import jax
 
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
-@contextlib.contextmanager
-def usual_options() -> Iterator[None]:
+
+def with_usual_options(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """Strict promotion and transfer guards are for the caller's code, and change no number.
 
-    jaxq mixes counts with real numbers, and keeps a model's arrays on the host, by design. Each way
-    in to its JAX code is decorated with this.
+    jaxq mixes counts with real numbers, and keeps a model's arrays on the host, by design. So each
+    way in to its JAX code is decorated with this.
     """
-    promotion, ranks = jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow")
-    with promotion, ranks, jax.transfer_guard("allow"):
-        yield
+
+    @functools.wraps(function)
+    def call(*arguments: _P.args, **keywords: _P.kwargs) -> _T:
+        promotion, ranks = jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow")
+        with promotion, ranks, jax.transfer_guard("allow"):
+            return function(*arguments, **keywords)
+
+    return call

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
+from jaxq.core.options import with_usual_options
 from jaxq.core.types import Tree
 
 _STRUCTURAL = re.compile(r"(int|bool|str|tuple\[int, \.\.\.\])( \| None)?|[\w.]*Callable.*")
@@ -144,11 +145,13 @@ def differ(one: Tree, other: Tree) -> bool:
     return is_traced(pairs) or not all(np.array_equal(x, y) for x, y in pairs)
 
 
+@with_usual_options
 def is_tracing() -> bool:
     """Whether this call is inside `jit`, `scan` or their like."""
     return is_traced(jax.device_put(0))
 
 
+@with_usual_options
 def compiled_call(function: Callable[..., Tree], *args: Tree, version: Hashable = None) -> Tree:
     """As `jax.jit(function)(*args)`, but a leaf that is not a number counts as structure."""
     leaves, structure = jax.tree.flatten(args)

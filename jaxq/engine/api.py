@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jaxq.core import checks
 from jaxq.core.digests import digest
 from jaxq.core.keywords import suggesting
-from jaxq.core.options import usual_options
+from jaxq.core.options import with_usual_options
 from jaxq.core.pytree import is_traced, is_tracing
 from jaxq.core.warn import warn
 from jaxq.engine import protocol, streams
@@ -115,7 +115,7 @@ def run(
     )
 
 
-@usual_options()
+@with_usual_options
 def sweep(
     make_learner: Callable[..., Algorithm],
     grid: Mapping[str, Values],

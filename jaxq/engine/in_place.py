@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping
 import jax
 import numpy as np
 
-from jaxq.core.options import usual_options
+from jaxq.core.options import with_usual_options
 from jaxq.core.types import Tree
 from jaxq.core.warn import warn
 from jaxq.engine import protocol
@@ -84,9 +84,9 @@ def _by_xla(
     def compiled(function: Callable[[list[jax.Array]], list[jax.Array]]) -> Callable[[], None]:
         jitted = jax.jit(lambda buffers, state: function([*buffers, *state]), donate_argnums=1)
 
+        @with_usual_options
         def call() -> None:
-            with usual_options():
-                after = jitted([x.copy() for x in buffers], state)
+            after = jitted([x.copy() for x in buffers], state)
             state[:] = after[count:]
             for old, new in zip(buffers, after, strict=False):
                 old[...] = new

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.core import checks, randomness
-from jaxq.core.options import usual_options
+from jaxq.core.options import with_usual_options
 from jaxq.core.types import Tree
 from jaxq.engine import protocol, streams
 from jaxq.engine.record import Record, as_record
@@ -19,7 +19,7 @@ from jaxq.engine.record import Record, as_record
 Recorded = dict[str, Array]
 
 
-@usual_options()
+@with_usual_options
 def simulate(
     learner: protocol.Algorithm,
     key: Array,

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxq.core import checks
+from jaxq.core.options import with_usual_options
 from jaxq.core.randomness import threefry
 from jaxq.core.types import Array
 
@@ -39,6 +40,7 @@ def key_at(start: Array | Sequence[Array], run: ArrayLike, n: ArrayLike) -> jax.
     return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
 
+@with_usual_options
 def replay_keys(*, steps: int, run: int = 0, seed: int = 0) -> tuple[jax.Array, jax.Array]:
     """The random keys that `jaxq.run` gives to one run: one for `init`, and one for each step.
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxq.core import checks
 from jaxq.core.keywords import suggesting
-from jaxq.core.options import usual_options
+from jaxq.core.options import with_usual_options
 from jaxq.core.types import Floats, Tree
 from jaxq.core.warn import warn
 from jaxq.engine import protocol, streams
@@ -87,7 +87,7 @@ class Agent:
             defaults.design(observations, actions, discount, given), streams.check_seed(seed)
         )
 
-    @usual_options()
+    @with_usual_options
     def _set_up(
         self, design: defaults.Design, seed: int, saved: stored.Saved | None = None
     ) -> None:
@@ -128,7 +128,7 @@ class Agent:
         """A copy of the learned parameters θ, [d]."""
         return np.asarray(self._state().theta)
 
-    @usual_options()
+    @with_usual_options
     def _state(self) -> Tree:
         return stored.as_state(self._kinds, self._machine.arrays())
 
@@ -321,7 +321,7 @@ class Agent:
         self._ready = answer = self._answer[0]
         return answer
 
-    @usual_options()
+    @with_usual_options
     def _prepare(self, reward: float) -> None:
         """What is only seldom needed before a step."""
         if self.steps >= checks.MAX_STEPS:

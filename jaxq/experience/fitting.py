@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxq.core import checks
+from jaxq.core.options import with_usual_options
 from jaxq.experience.counted import fit_table
 from jaxq.experience.fitted import FEW, Fit
 from jaxq.experience.projected import MAX_FEATURES, fit_features
@@ -14,6 +15,7 @@ from jaxq.qlearning import QFunction, Tabular, TileCoding
 from jaxq.qlearning.building.build import for_log
 
 
+@with_usual_options
 def fit(log: Log, *, q: QFunction | None = None) -> Fit:
     """Find the Q-values and the best policy that a `Log` supports, with standard errors.
 

@@ -74,7 +74,7 @@ def read(path: Path, given: dict[str, Tree]) -> tuple[Design, int, Saved]:
     is_old = metadata["format"] < FORMAT
     is_saved = migrations.is_part if is_old else lambda digest, part: digest == digests.digest(part)
     for role, known in described.items():
-        if role in given and not is_saved((known or {}).get("digest"), given[role]):
+        if role in given and not is_saved((known or {}).get("digest", ""), given[role]):
             was = known["text"] if known else "the default"
             raise ValueError(f"{path} was saved with another {role}: {was}.")
         if known and role not in parts | given:

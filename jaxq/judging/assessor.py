@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxq import mdps
+from jaxq.core.options import with_usual_options
 from jaxq.core.pytree import namespace
 from jaxq.core.types import Array, Json, Tree
 from jaxq.judging.causes import Causes
@@ -63,6 +64,7 @@ class Assessor:
             named["average_error"] = lambda: Partial(_average_error, reference_q(learner))
         return named
 
+    @with_usual_options
     def assess(self, kept: dict[str, np.ndarray]) -> dict[str, Array]:
         """The columns of a result's table, from what it `kept`: one number for each run."""
         learner = self.learner
@@ -110,6 +112,7 @@ class Assessor:
         both = {"greedy_value": costs, "optimum": np.full_like(costs, policies.optimum)}
         return {name: learner.environment.signed(x) for name, x in both.items()}
 
+    @with_usual_options
     def review(self, runs: Runs) -> Verdict | None:
         """What is wrong with some runs of this learner, why, and what would help."""
         return Causes(self.learner, runs).verdict()

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxq import mdps
-from jaxq.core.options import usual_options
+from jaxq.core.options import with_usual_options
 from jaxq.core.pytree import derived, is_traced, namespace
 from jaxq.core.types import Array, Key, Scalar, Tree
 from jaxq.qlearning.acting.actor import Actor
@@ -22,6 +23,7 @@ from jaxq.qlearning.sources.environment import (
     Environment,
     FiniteEnvironment,
     Transition,
+    horizon,
     value_scale,
 )
 from jaxq.qlearning.sources.precision import check_costs_fit
@@ -98,10 +100,13 @@ class Estimator(Learner):
     def for_stepping(self) -> Self:
         return super().for_stepping()._replace(asked=None)
 
-    def feature_scale(self) -> Scalar:
-        return self.q.traits(None).feature_scale
+    def step_scale(self) -> Scalar:
+        discount = self.environment.discount
+        traits = dataclasses.replace(self.q.traits(None), horizon=horizon(discount))
+        traits = self.target.traits(traits, discount)
+        return traits.feature_scale / traits.horizon
 
-    @usual_options()
+    @with_usual_options
     def probabilities(
         self, theta: jax.Array, observation: Tree, n: Scalar = 1, *, memory: Tree = None
     ) -> jax.Array:
@@ -121,7 +126,7 @@ class Estimator(Learner):
         update = Difference(target, self.needs.lags).of(self.actor_at(theta, 1), transition, memory)
         return update.sample(self.q.traits(None))
 
-    @usual_options()
+    @with_usual_options
     def q_values(self, theta: Array, *, offset: Array | None = None) -> Array:
         """A finite MDP's estimate of Q*, from [..., d] to [..., S, A]; +inf where forbidden.
 

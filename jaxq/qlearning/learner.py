@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from jaxq.core import randomness
-from jaxq.core.options import usual_options
+from jaxq.core.options import with_usual_options
 from jaxq.core.types import Key
 from jaxq.qlearning.acting.source import Noise, Source
 from jaxq.qlearning.directions.base import Direction
@@ -36,7 +36,7 @@ class QLearner(Estimator):
     def draw(self, key: Key) -> Noise:
         return self.source.draw(key)
 
-    @usual_options()
+    @with_usual_options
     def init(self, key: Key) -> State:
         theta = self.initial_theta(randomness.subkey(key, 0))
         source = self.source.init(self.actor_at(theta, 0), randomness.subkey(key, 1))

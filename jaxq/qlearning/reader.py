@@ -43,7 +43,7 @@ class Reader:
 
     family: QFunction
     environment: Environment
-    _theta: Point
+    point: Point
     estimate: Tree = None
     reads: list[Read] = dataclasses.field(default_factory=list)
     replay: Iterator[jax.Array] | None = None
@@ -61,11 +61,11 @@ class Reader:
 
     def value(self, observation: Tree, action: Array) -> jax.Array:
         """Q(x, u)."""
-        return self._read(lambda: _single(*self.q.evaluate(self._theta, observation, action)))
+        return self._read(lambda: _single(*self.q.evaluate(self.point, observation, action)))
 
     def values(self, observation: Tree) -> jax.Array:
         """Q(x, ·), [A]. The entries of forbidden actions are finite and mean nothing."""
-        q, theta = self.q, self._theta
+        q, theta = self.q, self.point
         return self._read(
             lambda: Read(q.values(theta, observation), lambda w: q.pullback(theta, observation, w))
         )
@@ -87,7 +87,7 @@ class Reader:
         def read() -> Read:  # one gradient in place of A, and at a tie that of the first action
             values = self._masked(observation)
             best = jax.lax.argmin(values, 0, jnp.int32)
-            value, gradient = self.q.evaluate(self._theta, observation, best)
+            value, gradient = self.q.evaluate(self.point, observation, best)
             # The first is cheaper, and only a network is differentiated through this value.
             return _single(values.min() if self.q.traits(None).linear else value, gradient)
 
@@ -96,7 +96,7 @@ class Reader:
     def mean(self, weights: Tree, features: Vector | None = None) -> jax.Array:
         """Σ weights(x, u)·Q(x, u) for `weights` [S, A]. A run needs only their sum of ψ."""
         if features is not None:
-            return self._read(lambda: _single(features.dot(self._theta), features))
+            return self._read(lambda: _single(features.dot(self.point), features))
         return self._read(lambda: _single(*self._total(weights)))
 
     def difference(self, t: Transition, following: Scalar) -> jax.Array:
@@ -111,7 +111,7 @@ class Reader:
 
     def lagged(self, theta: jax.Array) -> Self:
         """Q at an earlier θ, which no step differentiates. To the theory it is the present θ."""
-        return dataclasses.replace(self, _theta=theta, held=True) if self.lags else self
+        return dataclasses.replace(self, point=theta, held=True) if self.lags else self
 
     @property
     def q(self) -> QFunction:
@@ -133,15 +133,15 @@ class Reader:
 
     def direction(self, t: Transition) -> Vector:
         """∇Q(x, u), of the estimate that moves."""
-        return self.q.evaluate(self._theta, t.observation, t.action)[1]
+        return self.q.evaluate(self.point, t.observation, t.action)[1]
 
     def _total(self, weights: Array) -> tuple[jax.Array, Vector]:
         total = jax.value_and_grad(lambda at: (weights * self.family.table(at)).sum())
-        value, gradient = total(flat(self._theta))
+        value, gradient = total(flat(self.point))
         return value, Vector.of(gradient)
 
     def _masked(self, observation: Tree) -> jax.Array:
-        return self.environment.mask(observation, self.q.values(self._theta, observation))
+        return self.environment.mask(observation, self.q.values(self.point, observation))
 
     def _read(self, compute: Callable[[], Read]) -> jax.Array:
         if self.held:
@@ -185,7 +185,7 @@ class TableReader(Reader):
         return self._read(read)
 
     def lagged(self, theta: jax.Array) -> Self:
-        return super().lagged(self._theta)
+        return super().lagged(self.point)
 
     def _chosen(self, observation: Tree) -> jax.Array:
         self.notes["held"] = 0.0

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxq.core import checks, randomness
+from jaxq.core.options import with_usual_options
 from jaxq.core.pytree import is_traced, namespace
 from jaxq.core.types import Array, Key, Scalar, Tree
 from jaxq.qlearning.functions.base import QFunction
@@ -21,6 +22,7 @@ _Carry = tuple[Position, jax.Array, jax.Array, jax.Array]
 _THETAS_AT_ONCE = 64  # so that memory does not grow with a sweep
 
 
+@with_usual_options
 def greedy_returns(
     learner: QLearner,
     theta: ArrayLike,
@@ -85,6 +87,7 @@ def _play(
     return jax.lax.map(play_all, thetas, batch_size=_THETAS_AT_ONCE)
 
 
+@with_usual_options
 def greedy_policy(learner: QLearner, theta: ArrayLike) -> Callable[[Tree], Tree]:
     """Turn a learned θ [d] into a function that gives the best action for an observation.
 
@@ -104,6 +107,7 @@ def greedy_policy(learner: QLearner, theta: ArrayLike) -> Callable[[Tree], Tree]
     names, states = getattr(learner.mdp, "state_names", None) or (), q.shape[0]
     best = jax.jit(lambda x: jnp.argmin(source.mask(x, q.values(jnp.asarray(theta, float), x))))
 
+    @with_usual_options
     def choose(observation: Tree) -> Tree:
         x = source.seen(observation)
         if isinstance(x, str):

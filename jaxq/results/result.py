@@ -213,11 +213,13 @@ class Result(table.Printable):
             cells.append([*setting, *means, table.show(row, lost, as_share=True)])
 
         done, length = self.steps_done, f"{self.steps:,} steps"
-        span = f"{done.min():,} to {done.max():,} steps"
+        span = f"{done.min():,} to " * bool(np.ptp(done)) + f"{done.max():,} steps"
         if by_episodes := "episode_returns" in self.final:
             length = f"{table.counted(self.episode_returns.shape[-1], 'episode')} ({span})"
+        elif "stride" in self.labels and self.steps % self.labels["stride"]:
+            length += f" (in whole batches, {span})"
         title = f"{table.counted(self.runs, 'run')} of {length}, seed {self.seed}"
-        if (done < self.steps).any() and not by_episodes:
+        if (done <= self.steps - self.labels.get("stride", 1)).any() and not by_episodes:
             title += f"; interrupted after {span}"
         notes = wording.legend(measures, self.labels) + wording.left_out(self.measures, self._sound)
         some_diverged = bool(self.diverged.any())

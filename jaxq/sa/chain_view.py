@@ -23,7 +23,9 @@ class ChainView(NamedTuple):
     def of(source: dict[str, Tree], memory: dict[str, Tree]) -> Tree:
         owned = source | memory | {"memory": memory.get("target")}
         return (
-            owned["sample"] if "sample" in owned else ChainView(*map(owned.get, ChainView._fields))
+            owned["sample"]
+            if "sample" in owned
+            else ChainView(*map(owned.get, ChainView.__match_args__))
         )
 
     @staticmethod

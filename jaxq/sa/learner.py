@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core import checks
-from jaxq.core.options import usual_options
+from jaxq.core.options import with_usual_options
 from jaxq.core.pytree import Function, Node, is_traced
 from jaxq.core.types import Array, Json, Key, Scalar, Tree
 from jaxq.sa.averaging import Average, Sum
@@ -23,7 +23,7 @@ from jaxq.sa.weights import Point, bare, flat, zeros_like
 Start = Array | Function | None
 Observer = Callable[..., Array | None]
 
-_FINEST = 200  # roundings of θ, in a step that would close the whole of its error
+_FINEST = 40  # roundings of θ. On tables, errors were seen to grow from about 30
 _ROUNDED = (
     "By the end of this run the steps were so small that rounding biases θ. Give the rule "
     "compensated=True, or leave the rule out: the default is compensated."
@@ -53,7 +53,7 @@ class Learner(Node):
         """One step, given its randomness."""
         raise NotImplementedError
 
-    @usual_options()
+    @with_usual_options
     def step(self, state: State, key: Key) -> tuple[State, Tree]:
         """One step: the next state, and the sample that produced it."""
         return self.advance(state, self.draw(key))
@@ -86,12 +86,12 @@ class Learner(Node):
         faults = self.rule.faults(state.rule)
         if state.iterate.residue is None and (gain := self.rule.limiting_gain()):
             visits = state.memory["visits"].max() if gain.per_visit else state.steps
-            share = gain.step_size(jnp.maximum(visits, 1)) * self.feature_scale()  # type: ignore[operator]
-            faults |= {_ROUNDED: (share > 0) & (share < _FINEST * jnp.finfo(share.dtype).eps)}
+            share = gain.step_size(jnp.maximum(visits, 1)) * self.step_scale()  # type: ignore[operator]
+            faults |= {_ROUNDED: (share > 0) & (share < _FINEST * jnp.finfo(state.limit.dtype).eps)}
         return faults
 
-    def feature_scale(self) -> Scalar:
-        """As in `Traits`."""
+    def step_scale(self) -> Scalar:
+        """About how far a step of size 1 moves θ, as a share of θ."""
         return 1.0
 
     def observers(self) -> dict[str, Callable[[], Observer]]:

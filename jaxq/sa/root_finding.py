@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core import checks
-from jaxq.core.options import usual_options
+from jaxq.core.options import with_usual_options
 from jaxq.core.part import is_trusted
 from jaxq.core.pytree import Function, is_traced
 from jaxq.core.randomness import subkey
@@ -29,7 +29,7 @@ class RootFinder(Learner):
     sampler: Function
     sample0: Tree
 
-    @usual_options()
+    @with_usual_options
     def init(self, key: jax.Array) -> State:
         first = self.sample0(subkey(key, 1)) if callable(self.sample0) else self.sample0
         if first is not None:  # a chain keeps its types, so a start of 0 must become 0.0
@@ -56,7 +56,7 @@ class RootFinder(Learner):
         return f"root_finding({self.f}, rule={self.rule})"
 
 
-@usual_options()
+@with_usual_options
 def root_finding(
     f: Callable[[jax.Array, Tree], jax.Array],
     sampler: Callable[..., Tree],

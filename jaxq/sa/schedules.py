@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core import checks
+from jaxq.core.options import with_usual_options
 from jaxq.core.part import Kind, Part, check_shape, is_trusted, missing, trying
 from jaxq.core.pytree import Function, is_traced
 from jaxq.core.types import Scalar
@@ -104,6 +105,7 @@ class FromZero(Schedule, trusted=True):
         return repr(self.function)
 
 
+@with_usual_options
 def as_schedule(name: str, value: ScheduleLike, *, high: float = math.inf) -> Schedule:
     """A number, a `PowerLaw` or an Optax schedule, as a `Schedule` that starts in [0, high]."""
     if isinstance(value, type):

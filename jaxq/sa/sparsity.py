@@ -36,7 +36,7 @@ def with_sparse_change(update: Callable[[], tuple[jax.Array, Tree]]) -> tuple[Ve
     def made_by(variable: Var) -> Vector | None:
         equation = makers[variable]
         inputs, options = equation.invars, equation.params
-        if np.shape(variable.aval) != shapes[0].shape:
+        if getattr(variable.aval, "shape", None) != shapes[0].shape:
             return None
         match equation.primitive.name, *map(pieces, inputs):
             case "broadcast_in_dim", _ if isinstance(inputs[0], Literal) and not np.any(

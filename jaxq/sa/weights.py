@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxq.core.options import with_usual_options
 from jaxq.core.pytree import Node, static
 from jaxq.core.types import Tree
 
@@ -47,6 +48,7 @@ class Weights(Node):
         return self._with(operator.mul, other)
 
 
+@with_usual_options
 def flat(point: Point) -> jax.Array:
     """Its arrays laid end to end, [..., d], where a `vmap` or a scan may have added axes."""
     if not isinstance(point, Weights):

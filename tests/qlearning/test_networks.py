@@ -112,8 +112,10 @@ def test_zap_follows_its_equations(factored, whiten):
     rule = jaxq.Zap(0.05, block=25, regularization=1e-4, whiten=whiten)
     with jax.enable_x64(True):
         learner = jaxq.q_learning(MODEL, q=jaxq.MLP((4,), scale=SCALE), rule=rule, theta0=THETA)
-        assert learner.rule.factored
-        learner = learner._replace(rule=learner.rule._replace(factored=factored))
+        assert learner.rule.form.factored
+        learner = learner._replace(
+            rule=learner.rule._replace(form=learner.rule.form._replace(factored=factored))
+        )
         _, (thetas, moves) = scan(learner, 200)
     moves = [Transition(*fields) for fields in zip(*moves[:5], strict=True)]
     theta, estimate, moments = THETA, 0, 0

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from own_parts import Dueling, Harmonic, HeavyBall, Logistic, Soft, learner
+from own_parts import Dueling, Harmonic, HeavyBall, Logistic, NStep, Soft, learner
 from replay import MODEL, PAIRS, assert_drawn_from, assert_follows, follow, iterate_values
 from scipy.special import expit, logsumexp
 
@@ -312,3 +312,34 @@ def test_targets_that_differ_only_in_a_static_field_are_each_judged_by_their_own
         result = jaxq.run(jaxq.q_learning(GARNET, target=Always(action)), steps=100)
         error = abs(result.q_values[0] - Always(action).exact(GARNET)).max()
         assert_allclose(result.measures["error"], error, rtol=1e-4)
+
+
+class Spread(NStep):
+    """The same update, as two pieces."""
+
+    def terms(self, q, t, memory):
+        terms = super().terms(q, t, memory)
+        return terms._replace(along=lambda q: (terms.along(q) + terms.along(q)) / 2)
+
+
+@pytest.mark.parametrize("kind", [NStep, pytest.param(Spread, marks=pytest.mark.slow)])
+def test_an_earlier_pair_moves_by_its_own_step_size(kind):
+    rng, chances, right = np.random.default_rng(0), np.array([0.8, 0.2]), np.zeros((3, 2))
+    moves, costs = rng.dirichlet(np.ones(3), (3, 2)), rng.random((3, 2)) + np.array([0, 1])
+    for _ in range(200):
+        right = costs + 0.8 * moves @ ((costs + 0.8 * moves @ right.min(1)) @ chances)
+    own = jaxq.q_learning(
+        jaxq.MDP(moves, costs, 0.8), policy=jaxq.Oblivious(chances), target=kind(2)
+    )
+    found = jaxq.run(own, steps=200_000, runs=16).q_values
+    assert (abs(found.mean(0) - right) < 5 * found.std(0, ddof=1) / 4).all()
+
+
+def test_any_part_may_declare_its_checks_needless():
+    class Unchecked(jaxq.Policy, trusted=True):
+        def probabilities(self, q_values, allowed, **context):
+            return 1.0 * allowed
+
+    assert not jaxq.run(jaxq.q_learning(GARNET, policy=Unchecked()), steps=5).diverged.any()
+    with pytest.raises(ValueError, match="must sum to 1"):
+        jaxq.q_learning(GARNET, policy=part(Unchecked))

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jaxq.sa.rules.zap.inverse import blend
 from replay import FEATURES, MODEL, assert_follows, scan
 
 import jaxq
 from jaxq.mdps import baird, baird_features, garnet, six_state
 from jaxq.sa.rules.zap import blocks
+from jaxq.sa.rules.zap.rank_one import blend
 from jaxq.sa.sample import Traits
 from jaxq.sa.vector import Vector
 
@@ -77,7 +77,7 @@ def test_blocks_follow_their_equations(factored, monkeypatch):
         monkeypatch.setattr("jaxq.sa.rules.zap.rule._MOST_KEPT", 0)
     rule = jaxq.Zap(jaxq.PowerLaw(delay=3), matrix_step_size=0.3, block=20, regularization=1e-3)
     bound = jaxq.q_learning(MODEL, q=jaxq.Linear(FEATURES["sparse"]), rule=rule).rule
-    assert bound.factored == factored
+    assert bound.form.factored == factored
     estimate, block = np.zeros((9, 9)), []
 
     def increment(theta, s):

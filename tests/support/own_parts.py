@@ -56,3 +56,28 @@ class Harmonic(jaxq.Schedule):
 def learner(mdp, temperature=0.5, step_size=0.01, sharpness=2.0):
     parts = {"target": Soft(temperature), "rule": HeavyBall(step_size, 0.9)}
     return jaxq.q_learning(mdp, policy=Logistic(sharpness), **parts)
+
+
+class NStep(jaxq.Target):
+    """For a problem with no episodes. It moves the pair of `length` − 1 steps ago."""
+
+    length: int
+
+    def init(self, theta):
+        return jnp.zeros((self.length, 2), jnp.int32), jnp.zeros(self.length)
+
+    def observe(self, step, memory):
+        t, slot = step.transition, (step.n - 1) % self.length
+        pairs, costs = (
+            memory[0].at[slot].set(jnp.stack([t.observation, t.action])),
+            memory[1].at[slot].set(t.cost),
+        )
+        return t._replace(extra=step.n), (pairs, costs)
+
+    def terms(self, q, t, memory):
+        order = (t.extra + jnp.arange(self.length)) % self.length
+        (x, u), costs = memory[0][order[0]], memory[1][order]
+        weights = q.discount ** jnp.arange(self.length + 1)
+        goal = weights @ jnp.append(costs, q.values(t.next_observation).min())
+        is_ready = t.extra >= self.length
+        return jaxq.Terms(is_ready * (goal - q.value(x, u)), along=lambda q: q.value(x, u))

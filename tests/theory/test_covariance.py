@@ -40,7 +40,7 @@ def test_the_block_forms_gain_is_the_one_that_zap_applies(two_solutions, target)
     learner = two_solutions(policy=None, target=target, rule=rule)
     theta = theory.equilibria(learner)[0].theta
     a = theory.jacobian(learner, theta)
-    solve = equilibrated_solve if learner.rule.equilibrated else regularized_solve
+    solve = equilibrated_solve if learner.rule.form.equilibrated else regularized_solve
     gain = -np.array(jax.jit(jax.vmap(solve, (None, 0, None), 1))(a, np.eye(2), 0.05), float)
     noise = gain @ theory.noise_covariance(learner, theta) @ gain.T
     expected = scipy.linalg.solve_continuous_lyapunov(gain @ a, -noise)

@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxq.core.options import usual_options
+from jaxq.core.options import with_usual_options
 from jaxq.engine.identity import kind_of
 from jaxq.engine.loops.hardware import Hardware, size_of
 from jaxq.engine.loops.stage import Kind, Stage, Stops, Traced
@@ -61,6 +61,7 @@ class XlaTile:
             padded = jax.tree.map(lambda x: x[rows], (list(own), list(state)))
             self._own, self._state = jax.device_put(padded, loop.split)
 
+    @with_usual_options
     def advance(self, done: int, stops: Stops) -> list[np.ndarray]:
         times = np.full(self._loop.stops + 1, -1, np.int32)
         times[0], times[1 : len(stops) + 1] = done, stops
@@ -78,7 +79,6 @@ class XlaTile:
         """For a worker thread. A record may hold NaN by right; the wave checks the state itself."""
         x64 = jax.enable_x64(self._loop.x64)
         with (
-            usual_options(),
             x64,
             jax.debug_nans(False),
             jax.debug_infs(False),

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxq.core import checks
 from jaxq.core.keywords import suggesting
-from jaxq.core.options import usual_options
+from jaxq.core.options import with_usual_options
 from jaxq.core.part import is_trusted
 from jaxq.core.pytree import differ, is_traced
 from jaxq.core.types import Scalar, Tree
@@ -43,7 +43,7 @@ MAX_ACTORS = 4096
 
 
 @suggesting
-@usual_options()
+@with_usual_options
 def q_learning(
     mdp: MDP | Log | Environment,
     *,

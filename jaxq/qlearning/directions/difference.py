@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import jax
+import jax.numpy as jnp
 
 from jaxq.core import randomness
 from jaxq.core.types import Tree
@@ -28,7 +29,7 @@ class Difference(Direction):
         return frozenset(() if self.target.shares_memory else {"target"})
 
     def init(self, theta: jax.Array) -> Owned:
-        return {"target": self.target.init(theta)}
+        return {"target": jax.tree.map(jnp.asarray, self.target.init(theta))}
 
     def update(self, memory: Owned, actor: Actor, move: Move) -> tuple[Owned, Update]:
         t, kept = self.target.observe(actor.step(move), memory["target"])

@@ -46,9 +46,7 @@ class _Onward(Reader):
         return jnp.where((allowed & known).any(), allowed & known, allowed)
 
     def _masked(self, observation: Tree) -> jax.Array:
-        return jnp.where(
-            self.allowed(observation), self.q.values(self._theta, observation), jnp.inf
-        )
+        return jnp.where(self.allowed(observation), self.q.values(self.point, observation), jnp.inf)
 
     def difference(self, t: Transition, following: Scalar) -> jax.Array:
         return jnp.where(t.terminal, 0, self.discount * following)

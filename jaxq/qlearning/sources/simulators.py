@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxq.core import checks, randomness
+from jaxq.core.options import with_usual_options
 from jaxq.core.pytree import Function, is_traced
 from jaxq.core.types import Scalar, Tree
 from jaxq.qlearning.sources.environment import Environment, Episode, Position, Transition
@@ -61,6 +62,7 @@ class _Simulated(Environment):
     def seen(self, observation: Tree) -> Tree:
         return self.observe(observation)
 
+    @with_usual_options
     def _check(self) -> None:
         """Trace one step now, so that a wrong function is refused where it is given."""
 
@@ -177,6 +179,7 @@ class _Gymnax(_Simulated):
         return _Outcome(state, observation, info["final_observation"], reward, terminated, ends)
 
 
+@with_usual_options
 def from_gymnax(
     env: Any,
     params: Tree = None,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxq.core import checks
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Use
 from jaxq.sa.rules.base import Rule
 from jaxq.sa.rules.zap import MAX_DIMENSION
 from jaxq.sa.sample import Sample, Traits
@@ -99,7 +99,7 @@ class PolSA(_Momentum, trusted=True):
         if (d := traits.dimension) > MAX_DIMENSION:
             raise ValueError(
                 f"PolSA keeps a d × d matrix, {4 * d * d / 2**30:,.1f} GiB at d = {d:,}; its limit "
-                f"is d = {MAX_DIMENSION:,}. Use {spelled('rule=jaxq.NeSA()')}, whose memory "
+                f"is d = {MAX_DIMENSION:,}. Use {Use(rule='NeSA')}, whose memory "
                 "grows as d."
             )
         return super().bind(traits)

@@ -15,6 +15,9 @@ from jaxq.sa.sample import Sample, Traits
 from jaxq.sa.schedules import PowerLaw, Schedule, ScheduleLike, as_schedule
 from jaxq.sa.vector import Vector
 
+_MOST_ROUNDS = 50_000  # at γ = 0.99, rounding then outweighs the noise
+_ROUNDED = "Speedy ran so long that rounding piled up in its momentum. Set JAX_ENABLE_X64=1."
+
 
 class Rounds(NamedTuple):
     """Round k, in which θ holds Qₖ₊₁ at the entries visited so far, and Qₖ at the rest.
@@ -44,7 +47,7 @@ class Speedy(Rule, trusted=True):
     a pair's first visit in the round: a mean over all its visits would be biased, since their
     number depends on their outcomes. A pair that does not recur keeps its first value.
 
-    In float32 the momentum piles up rounding errors, so enable x64 for 10⁶ steps at γ = 0.99.
+    In float32 the momentum piles up rounding errors, and a run of over 50,000 rounds warns.
 
     Args:
         step_size: α, as a number, a `PowerLaw` or an Optax schedule. It counts rounds, and the
@@ -71,6 +74,10 @@ class Speedy(Rule, trusted=True):
             )
         recurrent = traits.recurrent() if traits.recurrent else np.ones(traits.dimension, bool)
         return self._replace(recurrent=recurrent, needed=np.int32(recurrent.sum()))
+
+    def faults(self, state: Rounds) -> dict[str, jax.Array]:
+        is_single = state.tables[0].dtype == jnp.float32
+        return {_ROUNDED: is_single & (state.k > _MOST_ROUNDS)}
 
     def init(self, theta: jax.Array) -> Rounds:
         return Rounds(

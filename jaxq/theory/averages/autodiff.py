@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.checks import MAX_STEPS
+from jaxq.core.options import with_usual_options
 from jaxq.core.part import is_trusted
 from jaxq.core.pytree import compiled_call
 from jaxq.core.types import Flags, Floats, Tree
@@ -33,6 +34,7 @@ def float64() -> Iterator[None]:
         yield
 
 
+@with_usual_options
 def caller(learner: QLearner) -> Caller:
     """What compiles a function of this learner's parts, calls it, and gives NumPy arrays.
 

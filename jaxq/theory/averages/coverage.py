@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxq.core.pytree import is_traced
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Use
 from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.policies.base import has_memory
 from jaxq.qlearning.sources.rows import Rows
@@ -40,7 +40,7 @@ def check_learner(learner: object) -> None:
         raise ValueError(
             f"jaxq.theory does not cover {type(learner.policy).__name__}: it needs a policy whose "
             "probabilities are fixed at each θ, and this one depends on what a run remembers. "
-            f"Study it by simulation, or ask about {spelled('policy=jaxq.Oblivious()')} in its "
+            f"Study it by simulation, or ask about {Use(policy='Oblivious')} in its "
             "place."
         )
     check_on_host(learner)

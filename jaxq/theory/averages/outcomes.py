@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxq.core.options import with_usual_options
 from jaxq.core.pytree import Node, static
 from jaxq.core.types import Floats, Indices, Tree
 from jaxq.mdps import MDP
@@ -130,6 +131,7 @@ class AllSamples:
         next_pairs: (x′, u′) if the target draws u′, else None.
     """
 
+    @with_usual_options
     def __init__(
         self, learner: QLearner, target: Target, mdp: MDP, pair_at: Indices, call: Caller
     ) -> None:

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from jaxq.core import checks
-from jaxq.core.part import is_trusted
 from jaxq.core.matrices import Matrix, from_entries, from_rows
+from jaxq.core.options import with_usual_options
+from jaxq.core.part import is_trusted
 from jaxq.core.types import Floats, Tree
 from jaxq.mdps.model import on_host
 from jaxq.qlearning import Target
@@ -202,6 +203,7 @@ class Problem:
         """The target, with any running mean at its limit under this law of the pairs, [N]."""
         return self._running.settled(self.as_table(law), self.mdp)
 
+    @with_usual_options
     def offset(self, values: Floats, law: Floats | None = None) -> Floats:
         """What the target's estimate of Q* adds to `values` [N] or to each of their columns."""
         target = self.target if law is None else self.target_under(law)
@@ -221,6 +223,7 @@ class Problem:
         return theta
 
     @cached_property
+    @with_usual_options
     def start(self) -> Floats:
         """The learner's θ₀, drawn with the seed 0 if it is random."""
         start, q = self.learner.theta0, self.learner.q

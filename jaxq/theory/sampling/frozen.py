@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxq.core import checks
+from jaxq.core.options import with_usual_options
 from jaxq.core.types import Floats, Scalar
 from jaxq.engine import Record, run
 from jaxq.qlearning.learner import QLearner
@@ -80,6 +81,7 @@ class _Summing(Rule, trusted=True):
         return self.decay
 
 
+@with_usual_options
 def estimate(
     learner: Learner,
     theta: ArrayLike | None = None,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from jaxq.core.options import with_usual_options
 from jaxq.core.types import Floats, Indices
 from jaxq.qlearning.learner import QLearner
 from jaxq.results.result import Result
@@ -147,6 +148,7 @@ def _period(gain: Gain, dimension: int) -> int:
     return gain.block * (dimension if gain.per_visit else 1)
 
 
+@with_usual_options
 def _step_sizes(gain: Gain, dimension: int, steps: Floats) -> Floats:
     counts = np.maximum(steps / _period(gain, dimension), 1)
     with autodiff.float64():

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxq.core.options import with_usual_options
 from jaxq.core.types import Floats, Scalar, Tree
 from jaxq.sa.gain import Gain
 from jaxq.sa.rules.zap.form import Settings, ZapForm
@@ -117,6 +118,7 @@ class InBlocks(ZapForm):
         return increment, Blocks(estimate, jacobians, jnp.where(ends, 0, f), moments)
 
     def limiting_gain(self, zap: Settings) -> Gain:
+        @with_usual_options
         def ridge_gain(mean: Floats, moments: Floats | None = None) -> Floats:
             with jax.enable_x64(True):
                 solve = jax.vmap(functools.partial(self._solve, zap), (None, None, 1), 1)

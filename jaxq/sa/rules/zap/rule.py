@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxq.core import checks
 from jaxq.core.pytree import derived, is_traced
-from jaxq.core.spelling import spelled
+from jaxq.core.remedies import Use
 from jaxq.core.types import Scalar, Tree
 from jaxq.sa.gain import Gain
 from jaxq.sa.rules.base import Revision, Rule
@@ -185,7 +185,7 @@ class Zap(Rule, trusted=True):
         if d > MAX_DIMENSION:
             raise ValueError(
                 f"Zap keeps d × d matrices, {4 * d * d / 2**30:,.1f} GiB each at d = {d:,}; its "
-                f"limit is d = {MAX_DIMENSION:,}. Use {spelled('rule=jaxq.ZapZero()')}, whose "
+                f"limit is d = {MAX_DIMENSION:,}. Use {Use(rule='ZapZero')}, whose "
                 "memory grows as d."
                 + f" Zap's sparse form has no limit, but {_NEEDS}, and no settings."
                 * traits.tabular

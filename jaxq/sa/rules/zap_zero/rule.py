@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from jaxq.core import checks
 from jaxq.core.pytree import derived, namespace, static
-from jaxq.core.spelling import spelled
 from jaxq.core.types import Floats, Scalar, Tree
 from jaxq.sa.gain import Gain, InnerLoop
 from jaxq.sa.rules.base import Revision, Rule
@@ -263,7 +262,7 @@ class ZapZero(Rule, trusted=True):
         loop = InnerLoop(
             np.asarray(1.0 if self.residual_gain is None else self.residual_gain, np.float64),
             "first-order Zap Zero needs a Hurwitz Jacobian",
-            f"Use the centred form, {spelled(_CENTRED)}.",
+            f"Use the centred form, {_CENTRED}.",
             per_visit=self.form == "clocked",
         )
         uneven = _UNEVEN if self.form == "clocked" and outer != 1 else None
