@@ -1,9 +1,33 @@
 import gc
 import os
 import signal
+from pathlib import Path
 
 import jaxlib.version
 import pytest
+
+# CI repeats these with other versions. The rest go the same ways into each library.
+DEPENDS_ON = {
+    "jax_version": """core engine/native engine/test_engines engine/test_jax_features
+        engine/test_devices engine/test_record engine/test_simulate engine/test_stored migrations
+        sa/test_protocol sa/test_sparsity sa/test_optax_rule sa/test_root_finding
+        qlearning/test_actors qlearning/test_networks qlearning/test_own_parts
+        qlearning/test_pytrees qlearning/test_simulators experience/test_agent theory/test_flow
+        test_package""",
+    "colab_pins": """engine/native engine/test_engines sa/test_sparsity plot tables/test_sources
+        logs/test_reading results/test_frame mdps/formats/test_archives mdps/solvers/test_solvers
+        experience/test_fit theory/test_equilibria test_convex test_notebooks""",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for mark, places in DEPENDS_ON.items():
+        paths = [Path(__file__).parent / place for place in places.split()]
+        assert all(path.is_dir() or path.with_suffix(".py").is_file() for path in paths)
+        for item in items:
+            if any(item.path.with_suffix("").is_relative_to(path) for path in paths):
+                item.add_marker(mark)
 
 
 def pytest_configure(config):

@@ -70,7 +70,7 @@ class Estimator(Learner):
         return self.actor_at(state.iterate.total, state.steps + 1)
 
     def actor_at(self, point: Point, n: Scalar) -> Actor:
-        return Actor(self.environment, self.q, self.policy, point, n)
+        return Actor(self.environment, self.q, self.policy, point, n, age=n)
 
     def initial_theta(self, key: Key) -> jax.Array:
         theta = self.q.init(key) if self.theta0 is None else super().initial_theta(key)

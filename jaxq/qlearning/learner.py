@@ -23,9 +23,8 @@ class QLearner(Estimator):
     """
 
     def advance(self, state: State, noise: Noise) -> tuple[State, Transition]:
-        source, n = self.source, state.steps // self.stride + 1
-        after, seen = source.advance(state.source, self.actor(state), noise, n)
-        return source.each(self.learn, state._replace(source=after), seen)
+        source, seen = self.source.advance(state.source, self.actor(state), noise)
+        return self.source.each(self.learn, state._replace(source=source), seen)
 
     def learn(self, state: State, seen: Move) -> tuple[State, Transition]:
         """From one move, or from a batch."""

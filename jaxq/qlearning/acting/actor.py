@@ -18,13 +18,14 @@ from jaxq.sa.weights import Point, flat
 
 @dataclasses.dataclass(frozen=True)
 class Actor:
-    """The policy at θ = `point`, for the `n`-th transition of a run."""
+    """The policy at θ = `point`, for the `n`-th transition of a run and its own `age`-th."""
 
     environment: Environment
     q: QFunction
     policy: Policy
     point: Point
     n: Tree
+    age: Tree
 
     def law(self, observation: Tree, memory: Tree) -> jax.Array:
         """φ(· | x), [A], given the policy's `memory`."""

@@ -37,8 +37,9 @@ class Actors(Source):
     def draw(self, key: Key) -> Noise:
         return jax.vmap(self.inner.draw)(randomness.subkeys(key, self.count))
 
-    def advance(self, state: Owned, actor: Actor, noise: Noise, n: jax.Array) -> tuple[Owned, Move]:
-        state, moves = jax.vmap(lambda own, drawn: self.inner.advance(own, actor, drawn, n))(
+    def advance(self, state: Owned, actor: Actor, noise: Noise) -> tuple[Owned, Move]:
+        actor = dataclasses.replace(actor, age=(actor.n - 1) // self.count + 1)
+        state, moves = jax.vmap(lambda own, drawn: self.inner.advance(own, actor, drawn))(
             state, noise
         )
         return state, moves._replace(actor=jnp.arange(self.count, dtype=jnp.int32))

@@ -56,8 +56,8 @@ class Tallied(Source):
         tally = Tally(jnp.zeros(self.episodes), jnp.int32(0), jnp.int32(0))
         return self.inner.init(actor, key) | {"tally": tally}
 
-    def advance(self, state: Owned, actor: Actor, noise: Noise, n: jax.Array) -> tuple[Owned, Move]:
+    def advance(self, state: Owned, actor: Actor, noise: Noise) -> tuple[Owned, Move]:
         tally, rest = state["tally"], {name: x for name, x in state.items() if name != "tally"}
-        state, moves = self.inner.advance(rest, actor, noise, n)
+        state, moves = self.inner.advance(rest, actor, noise)
         live = jnp.broadcast_to(tally.goes_on, moves.n.shape)
         return state | {"tally": tally.after(moves)}, moves._replace(live=live)

@@ -45,9 +45,9 @@ class Source:
     def draw(self, key: Key) -> Noise:
         return self.inner.draw(key)
 
-    def advance(self, state: Owned, actor: Actor, noise: Noise, n: jax.Array) -> tuple[Owned, Move]:
-        """The next state, and what was seen at the source's `n`-th step."""
-        return self.inner.advance(state, actor, noise, n)
+    def advance(self, state: Owned, actor: Actor, noise: Noise) -> tuple[Owned, Move]:
+        """The next state, and what was seen."""
+        return self.inner.advance(state, actor, noise)
 
     def each(self, learn: Learn, state: State, seen: Move) -> tuple[State, Transition]:
         """Hand what was seen to the learner."""
@@ -75,12 +75,12 @@ class Walk(Source):
     def action(self, state: Owned, actor: Actor, word: jax.Array) -> jax.Array:
         return actor.act(state["position"].observation, word, state["policy"])
 
-    def advance(self, state: Owned, actor: Actor, noise: Noise, n: jax.Array) -> tuple[Owned, Move]:
+    def advance(self, state: Owned, actor: Actor, noise: Noise) -> tuple[Owned, Move]:
         before, memory = state["position"], state["policy"]
         after, t = self.environment.move(
             before, self.action(state, actor, noise.action), noise.move
         )
-        move = Move(t, before, after, noise.key, n, memory)
+        move = Move(t, before, after, noise.key, actor.age, memory)
         memory = actor.policy.observe(actor.step(move), memory)
         return state | {"position": after, "policy": memory}, move
 
@@ -98,8 +98,8 @@ class CommittedWalk(Walk):
         fresh = super().action(state, actor, word)
         return jnp.where(state["chosen"] == _UNDECIDED, fresh, state["chosen"])
 
-    def advance(self, state: Owned, actor: Actor, noise: Noise, n: jax.Array) -> tuple[Owned, Move]:
-        state, move = super().advance(state, actor, noise, n)
+    def advance(self, state: Owned, actor: Actor, noise: Noise) -> tuple[Owned, Move]:
+        state, move = super().advance(state, actor, noise)
         chosen = actor.step(move).next_action
         state = state | {"chosen": jnp.where(move.after.restarted, _UNDECIDED, chosen)}
         return state, move._replace(chosen=chosen)
@@ -108,8 +108,8 @@ class CommittedWalk(Walk):
 class Guarded(Source):
     """A run whose policy stops giving a law is made to diverge, and not to act at random."""
 
-    def advance(self, state: Owned, actor: Actor, noise: Noise, n: jax.Array) -> tuple[Owned, Move]:
-        state, move = self.inner.advance(state, actor, noise, n)
+    def advance(self, state: Owned, actor: Actor, noise: Noise) -> tuple[Owned, Move]:
+        state, move = self.inner.advance(state, actor, noise)
         t, total = move.transition, actor.law(move.before.observation, move.recalled).sum()
         t = t._replace(cost=jnp.where(abs(total - 1) < 0.01, t.cost, jnp.nan))
         return state, move._replace(transition=t)

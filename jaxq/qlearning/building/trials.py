@@ -71,7 +71,7 @@ def _first_move(learner: QLearner, key: Key) -> tuple[Tree, Step]:
     """The policy's next memory, and the step as the target is shown it."""
     walk, n = Walk(learner.environment), jnp.int32(1)
     actor = learner.actor_at(jnp.zeros(learner.q.dimension), n)
-    state, move = walk.advance(walk.init(actor, key), actor, walk.draw(key), n)
+    state, move = walk.advance(walk.init(actor, key), actor, walk.draw(key))
     coin = jnp.int32(0) if isinstance(learner.q, Ensemble) else None
     move = move._replace(transition=move.transition._replace(extra=coin))
     return state["policy"], actor.step(move)
