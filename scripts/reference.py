@@ -43,7 +43,7 @@ MEMBERS = {
     jaxq.Step: "transition theta n starts next_probabilities next_action second successor key",
     jaxq.Sample: "jacobian jvp vjp f theta visits",
     jaxq.Traits: "dimension tabular linear horizon feature_scale",
-    jaxq.Environment: "discount num_actions allowed",
+    jaxq.Environment: "discount num_actions allowed blank",
 }
 INTERNAL = {"verdicts", "ranking", "columns", "text", "outcomes", "model_of", "pairs", "ends"}
 UNEXPORTED = {"learner": QLearner, "state": State}

@@ -88,8 +88,8 @@ def check_shape(part: object, what: str, value: Tree, shape: tuple[int, ...]) ->
 
 
 @contextlib.contextmanager
-def trying(part: Part) -> Iterator[None]:
-    """Name the part whose code JAX cannot trace."""
+def trying(part: Part, hint: str = "") -> Iterator[None]:
+    """Name the part whose code fails."""
     try:
         yield
     except (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError) as error:
@@ -97,3 +97,6 @@ def trying(part: Part) -> Iterator[None]:
             f"{type(part).__name__} must be pure JAX: use jnp.where for `if` and for masks, and "
             "jax.numpy for NumPy. A field that sets a shape must be annotated as an int."
         ) from error
+    except Exception as error:
+        error.add_note(f"In {type(part).__name__}. {hint}".strip())
+        raise

@@ -185,6 +185,12 @@ class Causes:
     def few_steps(self) -> Cause:
         is_noisy = self.seen.stepped and self._steps and self._steps.last > _OFF / 2
         reason = "it needs more steps than it had" + ", at so large a step size" * bool(is_noisy)
+        if (
+            self.seen.stepped
+            and self.learner.rule.limiting_gain() is None
+            and not is_trusted(self.learner.rule)
+        ):
+            reason += f", or {type(self.learner.rule).__name__} has a limit of its own"
         if not self.tabular and self.seen.stepped and not isinstance(self.learner.rule, Zap):
             diagnose = Command("diagnose", python="jaxq.theory.diagnose")
             unsure = f"{reason}, or never settles (", diagnose, " can tell)"

@@ -14,12 +14,13 @@ from jaxq.qlearning.building.trials import needs_of
 from jaxq.qlearning.functions.observed import Observed
 from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.sources.environment import value_scale
+from jaxq.qlearning.sources.rows import Rows
 from jaxq.sa import Optax, Zap, ZapZero
 
 
 def editions(learners: list[Tree]) -> Iterator[tuple[list[Tree], bool]]:
     """The learners under each older set of defaults, and whether a user should be told of it."""
-    flat = [with_flat_optax(each) for each in learners]
+    flat = [_with_random_rows(with_flat_optax(each)) for each in learners]
     yield flat, False
     for former in (first_defaults, first_damping):
         yield [former(each) for each in flat], True
@@ -31,6 +32,14 @@ def with_flat_optax(learner: Tree) -> Tree:
         return learner
     is_tree = learner.q.traits(None).arranged and "pytree" in learner.rule.claims
     return learner._replace(rule=learner.rule._replace(is_flat=True)) if is_tree else learner
+
+
+def _with_random_rows(learner: Tree) -> Tree:
+    """Only a trace went through a log in order."""
+    rows = getattr(learner, "environment", None)
+    if not isinstance(rows, Rows) or rows.starts is None or learner.needs.keep:
+        return learner
+    return learner._replace(environment=rows._replace(starts=None, follows=None))
 
 
 def first_defaults(learner: Tree) -> Tree:

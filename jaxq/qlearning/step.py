@@ -58,7 +58,7 @@ class Step:
     _probabilities: Callable[[Tree], jax.Array]
     _act: Callable[[Tree, jax.Array], jax.Array]
 
-    @property
+    @cached_property
     def starts(self) -> jax.Array | bool:
         """Whether x is the first state of an episode."""
         return self.move.before.restarted

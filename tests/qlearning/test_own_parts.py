@@ -343,3 +343,44 @@ def test_any_part_may_declare_its_checks_needless():
     assert not jaxq.run(jaxq.q_learning(GARNET, policy=Unchecked()), steps=5).diverged.any()
     with pytest.raises(ValueError, match="must sum to 1"):
         jaxq.q_learning(GARNET, policy=part(Unchecked))
+
+
+def test_a_target_with_a_memory_is_given_a_logs_rows_in_order():
+    rows = {
+        "state": [0, 1] * 50,
+        "action": [0] * 100,
+        "cost": [0, 1] * 50,
+        "next_state": [1, 0] * 50,
+    }
+    own = jaxq.q_learning(jaxq.Log(rows, 0.5), target=NStep(2))
+    assert_allclose(jaxq.run(own, steps=5000).theta[0], [2 / 3, 4 / 3], rtol=1e-3)
+
+
+def test_a_memory_starts_from_a_blank_transition_and_the_theory_samples_it():
+    class Lagging(jaxq.Greedy):
+        blank: jaxq.Transition = None
+
+        def bind(self, q, environment, mdp):
+            return Lagging(environment.blank())
+
+        def init(self, theta):
+            return self.blank
+
+        def observe(self, step, memory):
+            return memory._replace(cost=jnp.where(step.starts, 0, memory.cost)), step.transition
+
+    plane = jaxq.Simulator(
+        lambda key: {"x": jnp.ones(2)}, lambda x, u, key: (x, 1, False), num_actions=1, discount=0.5
+    )
+    q = jaxq.Linear(lambda state: state["x"][None] / 2)
+    assert_allclose(
+        jaxq.run(jaxq.q_learning(plane, q=q, target=Lagging()), steps=500).theta, 2, 1e-3
+    )
+    with pytest.raises(ValueError, match=r"just begun.*theory\.estimate"):
+        theory.equilibria(jaxq.q_learning(GARNET, target=Lagging()))
+
+
+def test_an_error_inside_a_rule_names_it():
+    mine = part(jaxq.Rule, update=lambda self, state, sample, n: (sample.f / sample.visits, state))
+    with pytest.raises(TypeError, match=r"In Mine\. .*sample\.visits"):
+        jaxq.q_learning(GARNET, q=jaxq.MLP(()), rule=mine)

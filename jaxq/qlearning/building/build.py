@@ -71,7 +71,8 @@ def q_learning(
     give the model a time limit, so that every setting has episodes.
 
     On a log, the error and the theory are those of the counted model, and leave out the log's own
-    sampling error. `Traces` follows a random episode to its end, so it needs the rows in order.
+    sampling error. `Traces`, or any target with a memory of its past, follows a random episode to
+    its end, so it needs the rows in order.
 
     A function given as `theta0` must draw with `jax.random`, or every run has the same start. An
     outcome's probability is resolved to 2⁻³¹ and an action's to 2⁻²⁴, and one of 0 is never drawn.

@@ -67,11 +67,11 @@ def completed(learner: QLearner, log: Log) -> QLearner:
                 "repeat. Use another target."
             )
         rows = rows.with_peers(log)
-    if needs.keep:
-        if not log.follows.any():
-            raise ValueError(
-                "A trace goes along an episode, but no row of this log goes on from the one before "
-                "it. Keep each episode's rows in order, or leave out Traces."
-            )
+    if needs.keep and not log.follows.any():
+        raise ValueError(
+            "A trace goes along an episode, but no row of this log goes on from the one before "
+            "it. Keep each episode's rows in order, or leave out Traces."
+        )
+    if needs.keep or (needs.memory and not target.shares_memory):  # it may recall earlier rows
         rows = rows.in_order(log)
     return learner._replace(environment=rows)

@@ -27,7 +27,7 @@ from jaxq.qlearning.targets.base import Target, Terms, innermost
 from jaxq.qlearning.targets.running_mean import RunningMean
 from jaxq.sa.learner import abstract_key
 
-_DRAWS = {"next_probabilities", "next_action", "second", "successor", "key"}
+_DRAWS = {"next_probabilities", "next_action", "second", "successor", "key", "starts"}
 _MOST_STATES = 256  # in which a policy is tried
 
 

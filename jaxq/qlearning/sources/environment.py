@@ -107,6 +107,13 @@ class Environment(Node):
         """Which actions may be taken, bool [A]."""
         return jnp.ones(self.num_actions, bool)
 
+    def blank(self) -> Transition:
+        """A transition of zeros, in the shapes and types of a real one, to start a memory with."""
+        x = jax.eval_shape(lambda: self.init(jax.random.key(0))).observation
+        x = jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), x)
+        zeros: Tree = np.int32(0), np.zeros(()), x, np.False_
+        return Transition(x, *zeros)
+
     def mask(self, observation: Tree, q_values: jax.Array) -> jax.Array:
         """`q_values` [A] with +inf for each forbidden action."""
         return jnp.where(self.allowed(observation), q_values, jnp.inf)

@@ -17,6 +17,8 @@ from jaxq.sa.sparsity import with_sparse_change
 from jaxq.sa.vector import Vector
 from jaxq.sa.weights import Weights
 
+_NO_VISITS = "If it reads sample.visits: that is None, but for one transition of a table."
+
 
 class Revision(NamedTuple):
     """Whether it is `due` at this step, which must depend on n alone; and from θ to the new θ."""
@@ -95,7 +97,7 @@ def change_by(rule: Rule, state: Tree, sample: Sample, n: jax.Array) -> tuple[Ve
     """The rule's update, checked, with a change that is as sparse as it can be."""
 
     def update() -> tuple[Tree, Tree]:
-        with trying(rule):
+        with trying(rule, _NO_VISITS * (sample.visits is None)):
             output, name = rule.update(state, sample, n), type(rule).__name__
         if not (isinstance(output, tuple) and len(output) == 2):
             raise TypeError(

@@ -68,6 +68,8 @@ def covered(learner: object) -> QLearner:
     name, needs = type(learner.target).__name__, learner.needs
     if "successor" in needs.draws and mdp.episodic:
         raise OnlySampled(f"{name} on a model with terminal outcomes, where it reads the restart")
+    if "starts" in needs.draws:
+        raise OnlySampled(f"{name}, which asks whether an episode has just begun")
     if "key" in needs.draws:
         raise OnlySampled(f"{name}, which makes draws of its own")
     if needs.keep and isinstance(learner.environment, Rows):
