@@ -36,6 +36,7 @@ class Array:
         buffer: the buffer that holds just this array, if one does.
         write: gives every entry to a `Put`, for an array that is slow to read in order.
         base, patches: the array is `base` after these writes.
+        row: the same entries along one axis, which a narrow array needs to fill the registers.
     """
 
     graph: Graph
@@ -50,6 +51,7 @@ class Array:
     write: Callable[[Put], None] | None = None
     base: Array | None = None
     patches: tuple[Patch, ...] = ()
+    row: Array | None = None
 
     @property
     def size(self) -> int:
@@ -93,7 +95,9 @@ class Array:
             return value
 
         varying = base.varying or any(x.varying for patch in patches for x in patch)
-        array = dataclasses.replace(base, read=read, varying=varying, buffer=None, write=None)
+        array = dataclasses.replace(
+            base, read=read, varying=varying, buffer=None, write=None, row=None
+        )
         if array.is_short:
             return listed(base.graph, base.shape, base.dtype, array.entries())
         return dataclasses.replace(array, base=base, patches=patches)
@@ -118,6 +122,14 @@ def derived(
     graph = operands[0].graph
     array = Array(graph, tuple(shape), dtype, read, varying, cost, sources, crossed, write=write)
     return listed(graph, array.shape, dtype, array.entries()) if array.is_short else array
+
+
+def as_row(array: Array) -> Array:
+    if array.row is not None or array.size == 1:
+        return array.row or scalar(array.graph, array.scalar())
+    buffer = array.buffer or array.copied().buffer
+    assert buffer is not None
+    return stored(array.graph, buffer, (array.size,))
 
 
 def listed(graph: Graph, shape: Shape, dtype: np.dtype, entries: Sequence[Value]) -> Array:
@@ -159,7 +171,7 @@ def allocate(graph: Graph, size: int, dtype: np.dtype, varying: bool) -> Buffer:
 
 def assign(buffers: Sequence[Buffer], contents: Sequence[Array], mask: Value | None = None) -> None:
     """Write each array to its buffer as if all at once, in the runs where `mask` holds."""
-    moves = dict(zip(buffers, contents, strict=True))
+    moves = {buffer: x.row or x for buffer, x in zip(buffers, contents, strict=True)}
 
     def store(buffer: Buffer, position: Value, value: Value) -> None:
         graph = moves[buffer].graph

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import inspect
 import operator
@@ -10,8 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxq.core.randomness import threefry
-from jaxq.engine.native.arrays import Array, Index, derived
+from jaxq.engine.native.arrays import Array, Index, as_row, derived, flat
 from jaxq.engine.native.frame import Frame, Rule
+from jaxq.engine.native.graph import SHORT
 from jaxq.engine.native.rules import elementary
 from jaxq.engine.native.values import BOOL, Value, limits, where
 
@@ -180,13 +182,37 @@ def entrywise(function: Callable[..., Value], cost: int = 1) -> Rule:
     def rule(frame: Frame, *operands: Array, **parameters: object) -> Array:
         kind, given = frame.results[0], {k: parameters[k] for k in parameters if k in names}
         operands = tuple(frame.cheap(x, x.cost) for x in operands)
+        if in_a_row := _is_narrow(frame, operands):
+            operands = tuple(map(as_row, operands))
 
         def read(index: Index) -> Value:
             return function(*(_broadcast(x, index) for x in operands), **given)
 
-        return derived(kind.shape, kind.dtype, read, operands, cost=cost, aligned=True)
+        shape = (kind.size,) if in_a_row else kind.shape
+        made = derived(shape, kind.dtype, read, operands, cost=cost, aligned=True)
+        if not in_a_row:
+            return made
+        return dataclasses.replace(
+            made,
+            shape=kind.shape,
+            read=lambda at: read((flat(frame.graph, at, kind.shape),)),
+            row=made,
+        )
 
     return rule
+
+
+def _is_narrow(frame: Frame, operands: tuple[Array, ...]) -> bool:
+    """Whether one run's matrix has rows too short for a register, and is in memory already."""
+    kind = frame.results[0]
+    return (
+        frame.graph.runs == 1
+        and kind.size > SHORT * len(kind.shape)
+        and len(kind.shape) > 1
+        and kind.shape[-1] < 2 * SHORT
+        and all(x.size in (1, kind.size) for x in operands)
+        and any(x.size > 1 and (x.row or x.buffer) for x in operands)
+    )
 
 
 def _broadcast(x: Array, index: Index) -> Value:
