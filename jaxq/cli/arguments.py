@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 from jaxq.core.checks import MAX_STEPS
 from jaxq.core.types import Json
 from jaxq.core.version import __version__
-from jaxq.qlearning.recipes import CONVEX, NAMES, RECIPES
+from jaxq.qlearning.recipes import CONVEX, METHODS, NAMES
 
 POLICIES = {
     "uniform": "every allowed action equally often",
@@ -46,7 +46,7 @@ _LOGS = """\
 LOG is a .csv, .tsv, .txt, .csv.gz or .xlsx file with the columns state, action,
 cost or reward, and next_state. Without next_state, each row leads to the next
 of its episode. The columns terminal, truncated, episode and step are optional."""
-_SUMMARIES = {name: recipe.summary for name, recipe in RECIPES.items()}
+_SUMMARIES = {name: recipe.summary for name, recipe in METHODS.items()}
 _EXAMPLES = {
     "solve": [
         "solve FrozenLake-v1 --discount 0.99",

@@ -42,7 +42,7 @@ def words(key: jax.Array, stream: ArrayLike) -> tuple[jax.Array, jax.Array]:
     data = jax.random.key_data(key)
     if data.shape != (2,):
         data = jax.random.bits(key, (2,), jnp.uint32)
-    counter = np.uint32(stream) if isinstance(stream, int) else stream
+    counter = np.uint32(stream) if isinstance(stream, int) else jnp.asarray(stream, jnp.uint32)
     return _traced_once((data[0], data[1]), (np.uint32(0), counter))
 
 

@@ -23,8 +23,9 @@ from jaxq.engine.batches.driver import progress_bar
 from jaxq.experience import defaults, reported, stored
 from jaxq.experience.spaces import MASK, Encoded, Observations, discrete_actions, mask_in
 from jaxq.mdps.environments.reading import make
-from jaxq.qlearning import Policy, QFunction, Target
+from jaxq.qlearning import Policy, QFunction, Replay, Target
 from jaxq.sa import Rule
+from jaxq.sa.weights import flat
 
 _LONGEST = 10**6  # steps of one episode, past which training by episodes gives up
 _OLD_STEP = (
@@ -44,7 +45,11 @@ class Agent:
     with a target that Zap's sparse form does not serve, it is Watkins's with a step of about
     (4/(visits + 3))^0.85.
 
-    Up to 8 real numbers get 16 tilings, with 8 tiles a side for up to 4 numbers and as few as 3 for
+    Real numbers get the network, the replay and the `GaussNewton` rule that `q_learning` gives a
+    simulator. The agent then acts by a recent average of θ, except when it explores.
+
+    If a rule other than that or a target is named, and no `q`, real numbers get tiles instead.
+    Up to 8 of them get 16 tilings, with 8 tiles a side for up to 4 numbers and as few as 3 for
     more. From 9 to 128 numbers get 64 tilings, each over 4 of them. Then ε = 0.05, and the step,
     shared among the tilings, is ½ for 20,000 steps and falls as 1/√n to 0.02. Under that rule the
     tiles start as if a first reward above 0 went on for ever, which drives exploration.
@@ -54,9 +59,9 @@ class Agent:
         discount: γ in [0, 1].
         seed: for the agent's draws, and for the first `reset` in `train`.
         q: the function class. The default is a table where observations are discrete, and
-            `TileCoding` where they are not. Any class but a table is given an observation's numbers
+            a network where they are not. Any class but a table is given an observation's numbers
             as one array; a network or an array of features is given a `Discrete` one's index.
-        policy, target, rule: as for `q_learning`, with defaults that suit `q`. Printing shows them.
+        policy, target, rule, replay: as for `q_learning`, with defaults that suit `q`.
 
     Attributes:
         q, policy, target, rule: the parts, with their defaults filled in.
@@ -75,6 +80,7 @@ class Agent:
         policy: Policy | None = None,
         target: Target | None = None,
         rule: Rule | None = None,
+        replay: Replay | bool | None = None,
     ) -> None:
         self.env = _environment(env)
         observations = Observations.of(self.env.observation_space)
@@ -82,7 +88,7 @@ class Agent:
             discrete_actions(self.env.action_space),
             checks.number("discount", discount, 0, 1),
         )
-        given = {"q": q, "policy": policy, "target": target, "rule": rule}
+        given = {"q": q, "policy": policy, "target": target, "rule": rule, "replay": replay}
         self._set_up(
             defaults.design(observations, actions, discount, given), streams.check_seed(seed)
         )
@@ -121,12 +127,13 @@ class Agent:
 
     def __repr__(self) -> str:
         parts = f"q={self.q}, policy={self.policy}, target={self.target}, rule={self.rule}"
+        parts += f", replay={replay}" if (replay := self._learner.replay) else ""
         return f"Agent(discount={self.discount:g}, {parts}) after {self.steps:,} steps"
 
     @property
     def theta(self) -> Floats:
-        """A copy of the learned parameters θ, [d]."""
-        return np.asarray(self._state().theta)
+        """A copy of the learned parameters θ, [d], by which it acts when it does not explore."""
+        return np.asarray(flat(reported.best_point(self._state())))
 
     @with_usual_options
     def _state(self) -> Tree:

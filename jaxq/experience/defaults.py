@@ -9,7 +9,7 @@ from jaxq.core import checks
 from jaxq.core.types import Tree
 from jaxq.experience.reported import Reported
 from jaxq.experience.spaces import Observations, discrete_actions
-from jaxq.migrations import with_flat_optax
+from jaxq.migrations import with_flat_optax, with_second_rule
 from jaxq.qlearning import (
     EpsilonGreedy,
     Greedy,
@@ -19,10 +19,11 @@ from jaxq.qlearning import (
     TileCoding,
     q_learning,
 )
+from jaxq.qlearning.building.defaults import wants_network_defaults
 from jaxq.qlearning.directions.outcomes import is_separable
 from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.sources.environment import horizon
-from jaxq.sa import PowerLaw, RobbinsMonro, Watkins, Zap
+from jaxq.sa import GaussNewton, PowerLaw, RobbinsMonro, Watkins, Zap
 
 MAX_PAIRS = 2**24
 MAX_SIDES = 128
@@ -37,7 +38,7 @@ class Design:
     Attributes:
         parts: `q`, `policy`, `target` and `rule`, where None is the default of `q_learning`.
         optimistic: whether tiles start as if a first reward above 0 went on for ever.
-        flat: whether an optimiser sees a network as one array, as in an older file.
+        is_old: whether it began in a file of format 1, and so keeps that release's defaults.
     """
 
     observations: Observations
@@ -45,18 +46,19 @@ class Design:
     discount: float
     parts: dict[str, Tree]
     optimistic: bool
-    flat: bool = False
+    is_old: bool = False
 
     def learner(self) -> QLearner:
         source = Reported(self.discount, len(self.actions), False, True, self.observations)
-        learner = q_learning(source, **self.parts)
+        parts = with_second_rule(self.parts) if self.is_old else self.parts
+        learner = q_learning(source, **parts)
         if learner.needs.draws & {"second", "successor"}:
             raise ValueError(
                 f"{type(learner.target).__name__} needs a move besides the one that happened, "
                 "such as a second draw of the next state, and an environment cannot be asked for "
                 "that. Use another target."
             )
-        return with_flat_optax(learner) if self.flat else learner
+        return with_flat_optax(learner) if self.is_old else learner
 
     def optimistic_start(self, reward: float) -> float:
         """The number with which to fill θ₀."""
@@ -74,7 +76,11 @@ class Design:
 
 
 def design(space: Observations, actions: range, discount: float, given: dict[str, Tree]) -> Design:
-    q = _function_class(space, len(actions)) if given["q"] is None else given["q"]
+    is_table = space.whole and space.count * len(actions) <= MAX_PAIRS
+    is_modern = isinstance(given["rule"], GaussNewton) or not (given["rule"] or given["target"])
+    if given["q"] is None and not is_table and is_modern:
+        return Design(space, actions, discount, given, optimistic=False)
+    q = given["q"] or (Tabular() if is_table else tiles(space))
     checks.instance("q", q, QFunction, "a function class such as jaxq.TileCoding(low, high)")
     indexed = space.whole and q.takes_indices(are_ids=not space.shape)
     if indexed and space.count * len(actions) > MAX_PAIRS:
@@ -82,12 +88,18 @@ def design(space: Observations, actions: range, discount: float, given: dict[str
             f"These observations and actions make {space.count * len(actions):,} pairs, past the "
             f"limit of {MAX_PAIRS:,} for a table. Leave out q, or use features."
         )
-    parts: dict[str, Tree] = {"q": q, "policy": EpsilonGreedy(0.1), "target": None, "rule": None}
+    parts: dict[str, Tree] = {
+        "q": q,
+        "policy": EpsilonGreedy(0.1),
+        "target": None,
+        "rule": None,
+        "replay": None,
+    }
     if isinstance(q, Tabular):
         target = given["target"] or Greedy()
         is_small = indexed and space.count * len(actions) <= _MOST_FOR_ZAP
         counts = is_small and isinstance(target, Target) and is_separable(target)
-        parts["rule"] = Zap() if counts else for_tables()
+        parts["rule"] = None if given["replay"] else Zap() if counts else for_tables()
         parts["policy"] = EpsilonGreedy(0.2)
     elif isinstance(q, TileCoding):
         parts["rule"] = RobbinsMonro(
@@ -96,6 +108,13 @@ def design(space: Observations, actions: range, discount: float, given: dict[str
         parts["policy"] = EpsilonGreedy(0.05)
     parts |= {role: part for role, part in given.items() if part is not None}
     space = dataclasses.replace(space, indexed=indexed)
+    source = Reported(discount, len(actions), False, True, space)
+    if (
+        given["policy"] is None
+        and not indexed
+        and wants_network_defaults(q, given["rule"], source, None)
+    ):
+        parts["policy"] = None
     return Design(space, actions, discount, parts, isinstance(q, TileCoding) and not given["rule"])
 
 
@@ -104,14 +123,11 @@ def for_tables() -> Watkins:
     return Watkins(PowerLaw(3.25, 0.85, 1, delay=3))
 
 
-def _function_class(space: Observations, actions: int) -> QFunction:
-    if space.whole and space.count * actions <= MAX_PAIRS:
-        return Tabular()
+def tiles(space: Observations) -> TileCoding:
     if len(space.low) > MAX_SIDES:
         raise ValueError(
             f"An observation has {len(space.low):,} numbers, and tiles serve at most {MAX_SIDES}. "
-            "Give a function class of your own, such as q=jaxq.MLP((64,)) with "
-            "rule=jaxq.Optax(optax.adam(1e-3))."
+            "Leave out the rule and the target, or name a network too, such as q=jaxq.MLP((64,))."
         )
     high = [b if b > a else a + 1 for a, b in zip(space.low, space.high, strict=True)]
     if len(high) > _MOST_JOINT:

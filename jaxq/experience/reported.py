@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +18,10 @@ from jaxq.experience.spaces import Observations
 from jaxq.qlearning.functions.tiles import UNBOUNDED
 from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.sources.environment import Environment, Episode, Position, Transition
+from jaxq.sa.averaging import RecentAverage
 from jaxq.sa.rules.zap import Counts
 from jaxq.sa.state import State
+from jaxq.sa.weights import Point
 
 
 class Reported(Environment):
@@ -29,6 +33,7 @@ class Reported(Environment):
     """
 
     sample_cost = 32
+    is_compiled = False
 
     observations: Observations = static()
     following: Tree = None
@@ -63,6 +68,14 @@ class Reported(Environment):
         if self.following is None:
             return self.masks[observation]
         return jnp.where((observation == self.following).all(), self.masks[1], self.masks[0])
+
+    def present_masks(self) -> Tree:
+        if self.num_states:
+            return None
+        return jnp.ones((2, self.num_actions), bool) if self.masks is None else self.masks
+
+    def recalling(self, t: Transition, masks: Tree) -> Self:
+        return self if masks is None else self._replace(following=t.next_observation, masks=masks)
 
     def typical(self) -> tuple[Tree, Array]:
         """Points spread over the space. The costs are not known in advance."""
@@ -103,7 +116,7 @@ def compiled(learner: QLearner, state: State, seed: int, draws: int) -> InPlace:
     def act(state: State, buffers: Buffers) -> tuple[State, Buffers]:
         own, state, _, x = opened(state, buffers)
         word = randomness.words(streams.key_at(origin, 1, buffers["draws"][0]), 0)[0]
-        values = own.q.values(state.iterate.total, x)
+        values = own.q.values(best_point(state), x)
         best = jax.lax.argmin(own.environment.mask(x, values), 0, jnp.int32)
         drawn, explores = draw(own, state, x, word), buffers["numbers"][0] > 0
         offset = own.learned(state).get("offset")
@@ -138,6 +151,12 @@ def compiled(learner: QLearner, state: State, seed: int, draws: int) -> InPlace:
         "values": np.zeros(source.num_actions, real),
     }
     return InPlace({"learn": learn, "act": act}, state, buffers)
+
+
+def best_point(state: State) -> Point:
+    """The θ by which an agent acts when it does not explore: the recent average, if it has one."""
+    is_recent = isinstance(state.average, RecentAverage)
+    return state.iterate.total - state.average.lag if is_recent else state.iterate.total  # type: ignore[union-attr]
 
 
 def _at(state: State, position: Position) -> State:

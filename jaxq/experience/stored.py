@@ -44,7 +44,7 @@ def write(path: Path, design: Design, seed: int, saved: Saved) -> None:
         "actions": [design.actions.start, design.actions.stop],
         "discount": design.discount,
         "optimistic": design.optimistic,
-        "flat": design.flat,
+        "is_old": design.is_old,
         "parts": {role: _described(part) for role, part in design.parts.items()},
         "seed": seed,
         "draws": saved.draws,
@@ -62,7 +62,9 @@ def read(path: Path, given: dict[str, Tree]) -> tuple[Design, int, Saved]:
     metadata, arrays = archive.read(path, "agent")
     with archive.decoding(path, "agent"):
         described = metadata["parts"]
-        parts = {role: _built(x["call"]) for role, x in described.items() if x and x["call"]}
+        parts = {
+            role: _built(x["call"]) for role, x in described.items() if x and x["call"] is not None
+        }
         observations = Observations.from_json(metadata["observations"])
         facts = observations, range(*metadata["actions"]), metadata["discount"]
         states, flags = map(tuple, arrays["masked"].tolist()), map(bytes, arrays["masks"].tolist())
@@ -86,7 +88,7 @@ def read(path: Path, given: dict[str, Tree]) -> tuple[Design, int, Saved]:
         *facts,
         dict.fromkeys(described) | parts | given,
         metadata["optimistic"],
-        is_old or metadata["flat"],
+        is_old or metadata["is_old"],
     )
     return design, metadata["seed"], saved
 

@@ -8,7 +8,7 @@ import jax
 
 from jaxq.core.part import Part
 from jaxq.core.types import Tree
-from jaxq.qlearning import MLP, Relative
+from jaxq.qlearning import MLP, Nonlinear, Relative
 from jaxq.qlearning.building.build import traits_of
 from jaxq.qlearning.building.trials import needs_of
 from jaxq.qlearning.functions.observed import Observed
@@ -16,12 +16,16 @@ from jaxq.qlearning.learner import QLearner
 from jaxq.qlearning.sources.environment import value_scale
 from jaxq.qlearning.sources.rows import Rows
 from jaxq.sa import Optax, Zap, ZapZero
+from jaxq.sa.rules.zap.rule import MAX_DIMENSION
 
 
 def editions(learners: list[Tree]) -> Iterator[tuple[list[Tree], bool]]:
     """The learners under each older set of defaults, and whether a user should be told of it."""
     flat = [_with_random_rows(with_flat_optax(each)) for each in learners]
     yield flat, False
+    if any(getattr(getattr(each, "asked", None), "call", None) for each in learners):
+        flat = [_with_zap(each) for each in learners]
+        yield flat, True
     for former in (first_defaults, first_damping):
         yield [former(each) for each in flat], True
 
@@ -32,6 +36,20 @@ def with_flat_optax(learner: Tree) -> Tree:
         return learner
     is_tree = learner.q.traits(None).arranged and "pytree" in learner.rule.claims
     return learner._replace(rule=learner.rule._replace(is_flat=True)) if is_tree else learner
+
+
+def with_second_rule(parts: dict[str, Tree]) -> dict[str, Tree]:
+    """In both releases a network of any size had Zap."""
+    is_network = isinstance(parts["q"], MLP | Nonlinear)
+    return parts | {"rule": Zap()} if is_network and parts["rule"] is None else parts
+
+
+def _with_zap(learner: Tree) -> Tree:
+    """As `with_second_rule`. Zap refuses a d past its limit, of which no checkpoint was left."""
+    call = getattr(getattr(learner, "asked", None), "call", None)
+    if call is None or learner.q.dimension > MAX_DIMENSION:
+        return learner
+    return _with_random_rows(call.again(rule=Zap()))
 
 
 def _with_random_rows(learner: Tree) -> Tree:

@@ -26,6 +26,7 @@ _PLACES = {  # in checkpoints 4 and agents 2: (its path in a `State`, its name i
     "visits": ("memory.visits", "chain.visits"),
 }
 _NOW = {path: name for name, (path, _) in _PLACES.items()}
+_NOW |= {"average.lag": "recent_lag", "source.replay": "replay"}  # which no older format has
 _BEFORE = dict(_PLACES.values())
 _MASKS = "source.position.hidden"
 
@@ -52,9 +53,8 @@ def restored(
     places = {_renamed(path, names): path for path in paths}
     found = {places.get(name, name): x for name, x in arrays.items()}
     if names is not _NOW and "iterate.residue" in paths and "iterate.total" in found:
-        found.setdefault(
-            "iterate.residue", np.zeros_like(found["iterate.total"])
-        )  # as of sparse Zap
+        # A subclass of Watkins had none.
+        found.setdefault("iterate.residue", np.zeros_like(found["iterate.total"]))
     if (kind, version) == ("agent", 1) and _MASKS in paths:  # which only Zap once kept
         found.setdefault(_MASKS, np.ones(np.shape(paths[_MASKS]), bool))  # type: ignore[call-overload]
     return found

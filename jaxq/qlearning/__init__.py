@@ -4,16 +4,20 @@ from jaxq.qlearning.building.build import q_learning
 from jaxq.qlearning.functions.base import QFunction
 from jaxq.qlearning.functions.linear import Linear
 from jaxq.qlearning.functions.networks import MLP, Nonlinear
+from jaxq.qlearning.functions.standardized import Standardized
 from jaxq.qlearning.functions.tabular import Tabular
 from jaxq.qlearning.functions.tiles import TileCoding
 from jaxq.qlearning.policies.base import Policy
 from jaxq.qlearning.policies.novelty import Novelty
 from jaxq.qlearning.policies.optimistic import EpsilonGreedy, Gibbs, Oblivious, TamedGibbs
+from jaxq.qlearning.policies.persistent import Persistent
 from jaxq.qlearning.reader import Reader
+from jaxq.qlearning.replay import Replay
 from jaxq.qlearning.rollouts import greedy_policy, greedy_returns
 from jaxq.qlearning.sources.environment import Environment, Transition
 from jaxq.qlearning.sources.simulators import Simulator, from_gymnax
 from jaxq.qlearning.step import Step
+from jaxq.qlearning.targets.advantage import Advantage
 from jaxq.qlearning.targets.base import Target, Terms
 from jaxq.qlearning.targets.double import Double
 from jaxq.qlearning.targets.evaluate import Evaluate
@@ -29,6 +33,7 @@ from jaxq.qlearning.targets.traces import Traces
 
 __all__ = [
     "MLP",
+    "Advantage",
     "AverageCost",
     "Double",
     "Environment",
@@ -43,15 +48,18 @@ __all__ = [
     "Novelty",
     "Oblivious",
     "OnPolicy",
+    "Persistent",
     "Policy",
     "QFunction",
     "Reader",
     "Regularized",
     "Relative",
+    "Replay",
     "Residual",
     "Sarsa",
     "Simulator",
     "Soft",
+    "Standardized",
     "Step",
     "Tabular",
     "TamedGibbs",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -19,6 +20,7 @@ from jaxq.qlearning.needs import Needs
 from jaxq.qlearning.policies.base import Policy, has_memory
 from jaxq.qlearning.policies.occupancy import occupancy
 from jaxq.qlearning.reader import Reader
+from jaxq.qlearning.replay import Replay
 from jaxq.qlearning.sources.environment import (
     Environment,
     FiniteEnvironment,
@@ -29,26 +31,45 @@ from jaxq.qlearning.sources.environment import (
 from jaxq.qlearning.sources.precision import check_costs_fit
 from jaxq.qlearning.step import Move
 from jaxq.qlearning.targets.base import Target
+from jaxq.sa.averaging import Average, RecentAverage
 from jaxq.sa.learner import Learner
 from jaxq.sa.rules.base import Rule
 from jaxq.sa.sample import Sample
 from jaxq.sa.state import State
 from jaxq.sa.vector import Vector
-from jaxq.sa.weights import Point
+from jaxq.sa.weights import Point, masked, zeros_like
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """Calls `q_learning` again with some arguments changed. Learners are not compared by it."""
+
+    again: Callable[..., Estimator] = dataclasses.field(compare=False, repr=False)
 
 
 class Asked(NamedTuple):
-    """What `q_learning` was given, before its defaults. `mdp` is None unless it was changed."""
+    """What `q_learning` was given, before its defaults.
+
+    `mdp` is None unless it was changed, and `call` unless a named network got a network's defaults.
+    """
 
     mdp: mdps.MDP | None
     q: QFunction
     target: Target
     rule: Rule
     diverged_above: Scalar | None
+    call: Call | None = None
 
 
 class Estimator(Learner):
-    """`episodes` is after how many a run learns no more, and `actors` is None for one."""
+    """A learner's parts and options.
+
+    Attributes:
+        actors: None for one.
+        recent: whether the average is a `RecentAverage`.
+        episodes: after how many a run learns no more.
+    """
 
     mdp: mdps.MDP | None
     environment: Environment
@@ -56,13 +77,16 @@ class Estimator(Learner):
     policy: Policy
     target: Target
     actors: int | None = None
+    replay: Replay | None = None
+    recent: bool | None = None
     episodes: int | None = None
     needs: Needs = derived(default=Needs(), is_static=True)
     asked: Asked | None = derived(default=None)
 
     def __repr__(self) -> str:
-        named = "q", "policy", "target", "rule", "actors", "average_from"
+        named = "q", "policy", "target", "rule", "actors", "replay", "average_from"
         parts = [f"{name}={x}" for name in named if (x := getattr(self, name)) is not None]
+        parts[-1] = "average_from='recent'" if self.recent else parts[-1]
         source = self.mdp if isinstance(self.environment, FiniteEnvironment) else self.environment
         return f"q_learning({source}, {', '.join(parts)})"
 
@@ -81,12 +105,19 @@ class Estimator(Learner):
         arranged = self.q.traits(None).arranged
         return arranged(theta) if arranged and "pytree" in self.rule.claims else theta
 
-    def permitted(self, change: Vector, seen: Move) -> Vector:
+    def permitted(self, point: Point, seen: Move, change: Vector) -> Vector:
         """What θ takes of the change that the rule asks for."""
         change = change.only_if(seen.counts if seen.live is None else seen.live.all())
         if (mask := self.q.learned()) is None:
             return change
-        return Vector.of(jnp.where(mask, change.to_array(len(mask)), 0))
+        return Vector.of(masked(change.add_to(zeros_like(point)), mask))
+
+    def first_average(self, point: Point) -> Average | RecentAverage | None:
+        return (
+            RecentAverage(zeros_like(point), jnp.int32(0))
+            if self.recent
+            else super().first_average(point)
+        )
 
     def for_episodes(self, episodes: int) -> Self:
         """The learner that keeps the totals of this many episodes, and then stops."""
@@ -186,8 +217,9 @@ class Estimator(Learner):
         return self.environment.signed(state.source["position"].episode.last_total.mean())
 
     def size(self, theta: jax.Array) -> jax.Array:
-        if self.mdp is None:
-            return super().size(theta)
+        if self.mdp is None:  # a scale may be of any size, but must be finite
+            learned = self.q.learned()
+            return super().size(theta if learned is None else theta * learned)
         size = jnp.where(self.mdp.allowed, jnp.abs(self.q.table(theta)), 0).max()
         return jnp.where(jnp.isfinite(theta).all(), size, jnp.nan)
 

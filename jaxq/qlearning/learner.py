@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+
+import jax
+
 from jaxq.core import randomness
 from jaxq.core.options import with_usual_options
 from jaxq.core.types import Key
@@ -24,13 +28,19 @@ class QLearner(Estimator):
 
     def advance(self, state: State, noise: Noise) -> tuple[State, Transition]:
         source, seen = self.source.advance(state.source, self.actor(state), noise)
-        return self.source.each(self.learn, state._replace(source=source), seen)
+        return self.source.teach(self, state._replace(source=source), seen)
 
-    def learn(self, state: State, seen: Move) -> tuple[State, Transition]:
-        """From one move, or from a batch."""
-        memory, sample, transition = self.direction.sample(state.memory, self.actor(state), seen)
-        state = state._replace(steps=state.steps + seen.n.size, memory=memory)
-        return self.moved(state, sample, lambda change: self.permitted(change, seen)), transition
+    def learn(self, state: State, seen: Move, n: jax.Array) -> tuple[State, Transition]:
+        """From one move or from a batch, which ends with the n-th transition."""
+        actor = self.actor_at(state.iterate.total, n)
+        memory, sample, transition = self.direction.sample(state.memory, actor, seen)
+        taken = functools.partial(self.permitted, state.iterate.total, seen)
+        return self.moved(state._replace(memory=memory), sample, n, taken), transition
+
+    def notice(self, state: State, seen: Move) -> State:
+        """Let the shared memories see some moves that are not learned from now."""
+        actor = self.actor_at(state.iterate.total, state.steps)
+        return state._replace(memory=self.direction.noticed(state.memory, actor, seen))
 
     def draw(self, key: Key) -> Noise:
         return self.source.draw(key)

@@ -26,6 +26,8 @@ class Move(NamedTuple):
         recalled: the policy's memory before it.
         chosen: the action that will be taken next, if that is already settled.
         actor: which of several made it.
+        joined: in a replayed batch, whether it follows on from the move before it in its segment.
+        masks: what the environment has to be told again, if the move is replayed.
         live: whether it is learned from, in a run that stops after some episodes.
     """
 
@@ -37,7 +39,13 @@ class Move(NamedTuple):
     recalled: Tree
     chosen: jax.Array | None = None
     actor: jax.Array | None = None
+    joined: jax.Array | None = None
+    masks: Tree = None
     live: jax.Array | None = None
+
+    def listed(self) -> Move:
+        """With a leading axis, even if it is only one."""
+        return self if self.n.ndim else jax.tree.map(lambda x: jnp.asarray(x)[None], self)
 
     @property
     def counts(self) -> jax.Array | bool:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from jaxq.core.part import is_trusted
-from jaxq.qlearning.acting.actors import Actors, Together
+from jaxq.qlearning.acting.actors import Actors, Repeated, Together
+from jaxq.qlearning.acting.adapting import Adapting
 from jaxq.qlearning.acting.episodes import Tallied
+from jaxq.qlearning.acting.replaying import Replaying, ReplayingInTurn
 from jaxq.qlearning.acting.source import CommittedWalk, Guarded, Source, Walk
 from jaxq.qlearning.directions.base import Direction
-from jaxq.qlearning.directions.batches import Averaged, ByActor
+from jaxq.qlearning.directions.batches import Averaged, ByActor, Returns
 from jaxq.qlearning.directions.difference import Difference, WithCoin
 from jaxq.qlearning.directions.outcomes import Itemized, is_separable
 from jaxq.qlearning.directions.scores import Scored
@@ -20,10 +22,18 @@ def source_for(parts: Estimator) -> Source:
     source: Source = (CommittedWalk if parts.target.takes_next_action else Walk)(parts.environment)
     if not is_trusted(parts.policy):
         source = Guarded(source)
-    if parts.actors:
-        source = Actors(source, parts.actors)
-    if parts.actors and "batch" in parts.rule.claims:
+    replay, actors, batches = parts.replay, parts.actors or 1, "batch" in parts.rule.claims
+    if parts.actors or (replay and parts.environment.is_compiled):
+        source = Actors(source, actors)
+    if replay:
+        period = replay.period_in(parts.environment)
+        if parts.environment.is_compiled and period > actors:
+            source = Repeated(source, -(-period // actors))
+        source = (Replaying if batches else ReplayingInTurn)(source, replay, actors, period)
+    elif parts.actors and batches:
         source = Together(source)
+    if parts.q.traits(None).adapts:
+        source = Adapting(source, parts.q)
     if parts.episodes:
         source = Tallied(source, parts.episodes)
     return source
@@ -42,6 +52,8 @@ def direction_for(parts: Estimator) -> Direction:
     if parts.q.traits(None).tabular:
         direction = Visited(direction)
         direction = Itemized(direction, target) if is_separable(target) else direction
-    if parts.actors:
+    if parts.replay and "batch" in parts.rule.claims:
+        direction = Returns(direction, parts.replay.length, parts.replay.decay)
+    elif parts.actors and not parts.replay:
         direction = (Averaged if "batch" in parts.rule.claims else ByActor)(direction, parts.actors)
     return direction

@@ -3,6 +3,7 @@
 from jaxq.sa.gain import Gain
 from jaxq.sa.root_finding import root_finding
 from jaxq.sa.rules.base import Rule
+from jaxq.sa.rules.gauss_newton import GaussNewton
 from jaxq.sa.rules.gq import GQ
 from jaxq.sa.rules.momentum import NeSA, PolSA
 from jaxq.sa.rules.optax_rule import Optax
@@ -16,6 +17,7 @@ from jaxq.sa.schedules import PowerLaw, Schedule
 __all__ = [
     "GQ",
     "Gain",
+    "GaussNewton",
     "NeSA",
     "Optax",
     "PolSA",

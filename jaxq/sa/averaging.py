@@ -63,3 +63,20 @@ class Average(NamedTuple):
 
     def value(self, theta: jax.Array, n: jax.Array) -> jax.Array:
         return theta - flat(self.lag.total) / jnp.maximum(n - self.start, 1)[..., None]
+
+
+class RecentAverage(NamedTuple):
+    """The mean of θₖ with weights in proportion to k⁷, kept as its distance from θₙ.
+
+    It leans on about the last eighth of a run, however long that is (Shamir and Zhang 2013).
+    """
+
+    lag: Point
+    last: jax.Array
+
+    def add(self, increment: Vector, n: jax.Array) -> RecentAverage:
+        kept = (self.last / jnp.maximum(n, 1)) ** 8
+        return RecentAverage(increment.add_to(self.lag) * kept, n)
+
+    def value(self, theta: jax.Array, n: jax.Array) -> jax.Array:
+        return theta - flat(self.lag)

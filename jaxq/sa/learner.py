@@ -13,7 +13,7 @@ from jaxq.core import checks
 from jaxq.core.options import with_usual_options
 from jaxq.core.pytree import Function, Node, is_traced
 from jaxq.core.types import Array, Json, Key, Scalar, Tree
-from jaxq.sa.averaging import Average, Sum
+from jaxq.sa.averaging import Average, RecentAverage, Sum
 from jaxq.sa.rules.base import Rule, change_by
 from jaxq.sa.sample import Sample
 from jaxq.sa.state import Owned, State
@@ -84,7 +84,7 @@ class Learner(Node):
     def faults(self, state: State) -> dict[str, jax.Array]:
         """Warnings, each with whether a run's last state calls for it."""
         faults = self.rule.faults(state.rule)
-        if state.iterate.residue is None and (gain := self.rule.limiting_gain()):
+        if state.iterate.residue is None and (gain := self.rule.limiting_gain()) and gain.exact:
             visits = state.memory["visits"].max() if gain.per_visit else state.steps
             share = gain.step_size(jnp.maximum(visits, 1)) * self.step_scale()  # type: ignore[operator]
             faults |= {_ROUNDED: (share > 0) & (share < _FINEST * jnp.finfo(state.limit.dtype).eps)}
@@ -125,22 +125,27 @@ class Learner(Node):
         return State(
             steps=jnp.int32(0),
             iterate=Sum(point, residue),
-            average=Average.init(point, self.average_from) if averaged else None,
+            average=self.first_average(point),
             rule=self.rule.init(bare(point)),
             source=source,
             memory=memory,
             limit=jnp.minimum(jnp.asarray(limit, float), jnp.finfo(theta.dtype).max),
         )
 
-    def moved(self, state: State, sample: Sample, taken: Callable[[Vector], Vector]) -> State:
-        """The state once the rule has had a sample. θ gains what is `taken` of its changes."""
-        change, rule = change_by(self.rule, state.rule, sample, state.steps)
+    def first_average(self, point: Point) -> Average | RecentAverage | None:
+        return None if self.average_from is None else Average.init(point, self.average_from)
+
+    def moved(
+        self, state: State, sample: Sample, n: jax.Array, taken: Callable[[Vector], Vector]
+    ) -> State:
+        """The state once the rule has its n-th sample. θ gains what is `taken` of its changes."""
+        change, rule = change_by(self.rule, state.rule, sample, n)
         state = state._replace(rule=rule).plus(taken(change))
-        if (revision := self.rule.revision(rule, sample, state.steps)) is None:
+        if (revision := self.rule.revision(rule, sample, n)) is None:
             return state
         due, revised = revision
 
-        def revise(iterate: Sum, average: Average | None) -> tuple[Sum, Average | None]:
+        def revise(iterate: Sum, average: Tree) -> tuple[Sum, Tree]:
             theta = flat(iterate.total)
             before = state._replace(iterate=iterate, average=average)
             after = before.plus(taken(Vector.of(revised(theta) - theta)))

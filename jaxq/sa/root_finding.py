@@ -50,7 +50,7 @@ class RootFinder(Learner):
 
         sample = Sample(state.theta, Vector.of(f(state.theta)), f)
         state = state._replace(steps=state.steps + 1, source={"sample": phi if markov else None})
-        return self.moved(state, sample, lambda change: change), phi
+        return self.moved(state, sample, state.steps, lambda change: change), phi
 
     def __repr__(self) -> str:
         return f"root_finding({self.f}, rule={self.rule})"

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.types import Scalar, Tree
+from jaxq.sa.rows import Gradients, row_of
 from jaxq.sa.vector import Vector
 from jaxq.sa.weights import Point, Weights, bare, flat, zeros_like
 
@@ -37,6 +38,8 @@ class Traits:
         sample_cost: about how many steps of a compiled model take as long as one sample.
         continuing: the samples are known to come from one chain, which never ends or restarts.
         arranged: from a flat θ to a network's pytree, as `Weights`; None for any other class.
+        adapts: the class has entries of θ that it sets itself, from the transitions.
+        replayed: how many transitions are in each batch of a replay, or None.
     """
 
     dimension: int
@@ -52,6 +55,8 @@ class Traits:
     sample_cost: int = 1
     continuing: bool = False
     arranged: Callable[[jax.Array], Point] | None = None
+    adapts: bool = False
+    replayed: int | None = None
 
 
 class Factors(NamedTuple):
@@ -78,6 +83,22 @@ class Outcome(NamedTuple):
     undiscounted: Scalar
 
 
+class Batch(NamedTuple):
+    """B transitions, with f = ζᵀD/B and Aₙ = ζᵀ·carried(slopes)/B.
+
+    Attributes:
+        zeta: each one's ζ, as a row.
+        differences: D, [B], with whatever each takes from later ones.
+        slopes: computes each one's own ∇D, as a row.
+        carried: adds to each entry of an array [B, ...] what it takes from later ones.
+    """
+
+    zeta: Gradients
+    differences: jax.Array
+    slopes: Callable[[], Gradients]
+    carried: Callable[[jax.Array], jax.Array]
+
+
 @dataclasses.dataclass(frozen=True)
 class Sample:
     """What a rule is given at each step: the update direction f(θ, Φ), and its Jacobian Aₙ in θ.
@@ -94,6 +115,7 @@ class Sample:
         visits: for a table and one transition, the visits to the entry that moves, this one
             included; or to every entry, [d], where f moves several.
         outcome: where `Traits.transitions` is known, what the sample consists of.
+        batch: its transitions one by one, if there are several.
     """
 
     point: Point
@@ -102,6 +124,7 @@ class Sample:
     factors: Callable[..., Factors] | None = None
     visits: jax.Array | None = None
     outcome: Outcome | None = None
+    batch: Batch | None = None
 
     @property
     def theta(self) -> Tree:
@@ -111,9 +134,25 @@ class Sample:
     @property
     def f(self) -> Tree:
         """f(θ, Φ), in the form that `theta` has."""
+        return self.shaped(self.vector)
+
+    def shaped(self, vector: Vector) -> Tree:
+        """A vector in the form that `theta` has."""
         if isinstance(self.point, Weights):
-            return self.vector.add_to(zeros_like(self.point)).tree
-        return self.vector.to_array(self.point.size)
+            return vector.add_to(zeros_like(self.point)).tree
+        return vector.to_array(self.point.size)
+
+    def as_batch(self) -> Batch:
+        """`batch`, or else a batch of one, for a rule that has made sure of `Traits.rank_one`."""
+        if self.batch is not None:
+            return self.batch
+
+        def row(read: Callable[[Factors], Vector]) -> Gradients:
+            one = row_of(lambda: (read(self.rank_one()), None), self.point)[0]
+            return jax.tree.map(lambda x: x[None], one)
+
+        zeta, difference = row(lambda factors: factors.zeta), self.rank_one().difference
+        return Batch(zeta, difference[None], lambda: row(lambda x: x.slope), lambda x: x)
 
     def jacobian(self) -> jax.Array:
         """Aₙ = ∂f/∂θ, [d, d]."""

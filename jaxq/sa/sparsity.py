@@ -6,47 +6,32 @@ import functools
 from collections.abc import Callable
 
 import jax
-import numpy as np
-from jax.extend.core import Literal, Var
+import jax.numpy as jnp
+from jax.extend.core import Literal
 
 from jaxq.core.types import Tree
+from jaxq.sa.opened import Atom, Opened
 from jaxq.sa.vector import AT_ENTRIES, Vector
 
 
 def with_sparse_change(update: Callable[[], tuple[jax.Array, Tree]]) -> tuple[Vector, Tree]:
-    """Call `update`, whose change [d] stays in pieces if it only adds and scales such pieces.
+    """Call `update`, whose change [d] stays in pieces if it only adds and scales such pieces."""
+    opened = Opened(update)
+    (change, state), value = opened.results, opened.value
 
-    The dense arrays are then dead code, which both engines drop.
-    """
-    closed, shapes = jax.make_jaxpr(update, return_shape=True)()
-    jaxpr = closed.jaxpr
-    makers = {made: equation for equation in jaxpr.eqns for made in equation.outvars}
-    read = [x for equation in jaxpr.eqns for x in equation.invars if not isinstance(x, Literal)]
-    opened = jaxpr.replace(outvars=[*jaxpr.outvars, *read])
-    computed = jax.core.eval_jaxpr(opened, closed.consts)
-    values = dict(zip(read, computed[len(jaxpr.outvars) :], strict=True))
-
-    def value(atom: Var | Literal) -> Tree:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    def pieces(atom: Var | Literal) -> Vector | None:
-        return None if isinstance(atom, Literal) or atom not in makers else made_by(atom)
+    def pieces(atom: Atom) -> Vector | None:
+        is_whole = not isinstance(atom, Literal) and jnp.shape(value(atom)) == change.shape
+        return made_by(atom) if is_whole else None  # type: ignore[arg-type]
 
     @functools.cache
-    def made_by(variable: Var) -> Vector | None:
-        equation = makers[variable]
-        inputs, options = equation.invars, equation.params
-        if getattr(variable.aval, "shape", None) != shapes[0].shape:
+    def made_by(atom: Atom) -> Vector | None:
+        if opened.is_zeros(atom):
+            return Vector(())
+        if (equation := opened.maker(atom)) is None:
             return None
+        inputs, options = equation.invars, equation.params
         match equation.primitive.name, *map(pieces, inputs):
-            case "broadcast_in_dim", _ if isinstance(inputs[0], Literal) and not np.any(
-                value(inputs[0])
-            ):
-                return Vector(())
-            case "scatter-add", Vector() as base, _, _ if (
-                options["dimension_numbers"] == AT_ENTRIES
-                and options["mode"] != jax.lax.GatherScatterMode.CLIP
-            ):
+            case "scatter-add", Vector() as base, _, _ if _is_plain(options):
                 index, added = value(inputs[1])[..., 0], value(inputs[2])
                 distinct = options["unique_indices"] or not index.ndim
                 return base + Vector.sparse(index, added, distinct=distinct)
@@ -64,5 +49,9 @@ def with_sparse_change(update: Callable[[], tuple[jax.Array, Tree]]) -> tuple[Ve
                 return vector * (1 / value(inputs[1]))
         return None
 
-    change, state = jax.tree.unflatten(jax.tree.structure(shapes), computed[: len(jaxpr.outvars)])
-    return pieces(jaxpr.outvars[0]) or Vector.of(change), state
+    return pieces(opened.atoms[0]) or Vector.of(change), state
+
+
+def _is_plain(scatter: dict[str, Tree]) -> bool:
+    clips = scatter["mode"] == jax.lax.GatherScatterMode.CLIP
+    return scatter["dimension_numbers"] == AT_ENTRIES and not clips

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxq.core.pytree import Node
 from jaxq.core.types import Tree
-from jaxq.sa.averaging import Average, Sum
+from jaxq.sa.averaging import Average, RecentAverage, Sum
 from jaxq.sa.chain_view import ChainView
 from jaxq.sa.vector import Vector
 from jaxq.sa.weights import flat, like, zeros_like
@@ -33,7 +33,7 @@ class State(Node):
 
     steps: jax.Array
     iterate: Sum
-    average: Average | None
+    average: Average | RecentAverage | None
     rule: Tree
     source: Owned
     memory: Owned

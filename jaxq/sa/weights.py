@@ -72,6 +72,19 @@ def split(theta: jax.Array, shapes: Sequence[tuple[int, ...]]) -> list[jax.Array
     return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
 
+def masked(point: Point, kept: np.ndarray) -> Point:
+    """With 0 at each entry that is not `kept`, bool [d]."""
+    leaves, structure = jax.tree.flatten(point)
+    masks = np.split(kept, np.cumsum([leaf.size for leaf in leaves])[:-1])
+
+    def each(leaf: jax.Array, mask: np.ndarray) -> jax.Array:
+        if mask.all() or not mask.any():
+            return leaf if mask.all() else jnp.zeros_like(leaf)
+        return jnp.where(mask.reshape(leaf.shape), leaf, 0)
+
+    return jax.tree.unflatten(structure, map(each, leaves, masks))
+
+
 def bare(point: Point) -> Tree:
     """As a rule is given it."""
     return point.tree if isinstance(point, Weights) else point

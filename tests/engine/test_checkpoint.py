@@ -210,7 +210,7 @@ def test_sigkill_at_twenty_random_moments_loses_nothing(tmp_path, python):
         victim.wait()
         drafts += bool(list(folder.glob(".*.part")))
         with np.load(folder / "wave-0-0.npz") as file:
-            progress.append(file["state/chain.visits"][0].sum())
+            progress.append(file["state/visits"][0].sum())
     assert drafts >= 3
     assert (np.diff(progress) > 0).all()
     learner = jaxq.q_learning(jaxq.mdps.garnet(3, 2, 2))

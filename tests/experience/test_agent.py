@@ -143,10 +143,14 @@ def test_a_table_gets_the_counted_models_q_though_its_list_must_grow_and_masks_d
             jaxq.Tabular,
             24,
         ),
-        (spaces.Box(np.float32([-np.inf, 0]), np.float32([np.inf, np.inf])), jaxq.TileCoding, None),
-        (spaces.Tuple([spaces.Discrete(3), spaces.Box(0, 1, (2, 2))]), jaxq.TileCoding, None),
+        (
+            spaces.Box(np.float32([-np.inf, 0]), np.float32([np.inf, np.inf])),
+            jaxq.Standardized,
+            None,
+        ),
+        (spaces.Tuple([spaces.Discrete(3), spaces.Box(0, 1, (2, 2))]), jaxq.Standardized, None),
         (spaces.Tuple([spaces.Discrete(3), spaces.MultiBinary(1)]), jaxq.Tabular, 12),
-        (spaces.MultiDiscrete([50] * 9), jaxq.TileCoding, None),
+        (spaces.MultiDiscrete([50] * 9), jaxq.Standardized, None),
     ],
     ids=repr,
 )
@@ -162,10 +166,30 @@ def test_the_default_follows_the_observation_space(space, kind, size):
     assert size in (None, len(agent.theta))
 
 
+@pytest.mark.parametrize("parts", [{"rule": jaxq.RobbinsMonro(0.01)}, {"target": jaxq.Double()}])
+def test_a_named_rule_or_target_gets_tiles(parts):
+    assert "TileCoding" in repr(jaxq.Agent("CartPole-v1", **parts))
+
+
+def test_a_replay_recalls_which_actions_were_masked():
+    """The masked action's Q stays at 0, which is the least. The goal is 3 steps away."""
+
+    class Measured(Corridor):
+        observation_space = spaces.Box(10, 13, ())
+
+    features = np.eye(12).reshape(4, 3, 12)
+    q = jaxq.Linear(lambda x: jnp.asarray(features)[x[0].astype(int) - 10])
+    agent = jaxq.Agent(Measured(), 1, q=q, rule=jaxq.GaussNewton(), replay=jaxq.Replay(batch=16))
+    agent.train(steps=3000)
+    assert_allclose([agent.q_values(x)[2] for x in (10.0, 11.0, 12.0)], [3, 2, 1], atol=0.01)
+
+
 @pytest.mark.parametrize(
     ("name", "parts"),
     [
         ("Taxi-v4", lambda: {}),
+        ("CartPole-v1", lambda: {"replay": jaxq.Replay(64, batch=16)}),
+        ("CartPole-v1", lambda: {"replay": False}),
         ("CartPole-v1", lambda: {"policy": jaxq.Gibbs(jaxq.PowerLaw(1, 0.2), kappa=2)}),
         ("Blackjack-v1", lambda: {"target": jaxq.Double(), "rule": jaxq.ZapZero()}),
         ("CartPole-v1", lambda: {"q": jaxq.MLP((3,)), "rule": jaxq.Zap(block=7)}),

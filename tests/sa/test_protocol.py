@@ -20,6 +20,7 @@ RULES = {
     "ZapZero as printed": jaxq.ZapZero(form="printed"),
     "ZapZero of first order": jaxq.ZapZero(form="first-order"),
     "Optax": jaxq.Optax(optax.adam(0.01)),
+    "GaussNewton": jaxq.GaussNewton(),
     "Speedy": jaxq.Speedy(),
     "GQ": jaxq.GQ(),
     "PolSA": jaxq.PolSA(),

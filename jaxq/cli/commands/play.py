@@ -19,8 +19,8 @@ from jaxq.experience.defaults import design, for_tables
 from jaxq.experience.spaces import Observations, discrete_actions
 from jaxq.mdps.environments import reading
 from jaxq.plot.style import plain
-from jaxq.qlearning import MLP
-from jaxq.qlearning.recipes import CONVEX, RECIPES
+from jaxq.qlearning import MLP, Greedy
+from jaxq.qlearning.recipes import CONVEX, METHODS
 from jaxq.results import table as summary
 from jaxq.sa import Zap
 
@@ -95,15 +95,17 @@ def play(options: argparse.Namespace, report: Report) -> None:
 
 def _agent(env: Any, options: argparse.Namespace, epsilon: float | None, seed: int) -> Agent:
     parts: dict[str, Any] = {
-        role: build() for role, build in RECIPES[options.algorithm or "watkins"].parts.items()
+        role: build() for role, build in METHODS[options.algorithm or "watkins"].parts.items()
     }
-    parts["policy"] = chosen_policy(options, epsilon)
-    parts["q"] = MLP(hidden=options.hidden) if options.hidden else None
+    parts.pop("actors", None)  # there is one environment
+    parts["policy"] = chosen_policy(options, epsilon) or parts.get("policy")
+    parts["q"] = MLP(hidden=options.hidden) if options.hidden else parts.get("q")
     discount = 0.99 if options.discount is None else options.discount
     step_size = chosen_step_size(options)
     if "rule" not in parts and (options.algorithm or step_size):
         spaces = Observations.of(env.observation_space), discrete_actions(env.action_space)
-        usual = design(*spaces, discount, {"target": None, "rule": None} | parts).parts["rule"]
+        parts["target"] = parts.get("target") or Greedy()  # so that measurements get tiles
+        usual = design(*spaces, discount, {"rule": None, "replay": None} | parts).parts["rule"]
         if isinstance(usual, Zap):  # a table's sparse form, which has no step size
             parts["rule"] = for_tables()
         elif step_size:

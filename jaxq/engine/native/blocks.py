@@ -22,6 +22,7 @@ from jaxq.engine.protocol import is_key
 
 Expansion = Callable[..., jax.Array | Sequence[jax.Array]]
 
+_LARGE = 1024  # entries
 _KEY = np.dtype(np.uint64)
 _TYPES = {np.dtype(code) for code in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}
 _CALLS = {  # the parameter that holds each one's body
@@ -82,7 +83,7 @@ class Block(NamedTuple):
         """These equations, and those of the branches and loops among them."""
         for equation in self.equations:
             yield equation
-            for inner in jax.tree.leaves(equation.parameters, lambda x: isinstance(x, Block)):
+            for inner in jax.tree.leaves(equation.parameters, is_block):
                 if isinstance(inner, Block):
                     yield from inner.nested()
 
@@ -94,6 +95,7 @@ def flatten(jaxpr: core.Jaxpr, expansions: Mapping[str, Expansion], *, closed: b
     inputs = [_variable(v.aval) for v in (*([] if closed else jaxpr.constvars), *jaxpr.invars)]
     equations: list[Equation] = []
     outputs = _inline(jaxpr, constants + inputs, equations, expansions)
+    equations, outputs = _without_repeats(equations, outputs)
     needed, kept = set(outputs), []
     for equation in reversed(equations):
         if not needed.isdisjoint(equation.outputs):
@@ -111,6 +113,43 @@ def numbers(value: ArrayLike) -> np.ndarray:
         return np.asarray(value)
     words = np.asarray(jax.random.key_data(value), _KEY)
     return np.asarray(words[..., 0] << np.uint64(32) | words[..., 1])
+
+
+def _without_repeats(
+    equations: list[Equation], outputs: list[Variable]
+) -> tuple[list[Equation], list[Variable]]:
+    """Compute each large product once, as when a target reads one network's Q several times.
+
+    Whatever is smaller is cheaper to compute again than to keep.
+    """
+    if not any(map(_is_large, equations)):
+        return equations, outputs
+    first: dict[object, list[Variable]] = {}
+    same: dict[Variable, Variable] = {}
+    kept: dict[Variable, Variable] = {}
+
+    def identity(v: Variable) -> object:
+        is_small = v.constant is not None and v.size < _LARGE
+        return (v.shape, v.dtype, v.constant.tobytes()) if is_small else same.get(v, v)  # type: ignore[union-attr]
+
+    for equation in equations:
+        if any(isinstance(x, Block) for x in jax.tree.leaves(equation.parameters, is_block)):
+            continue
+        key = equation.name, *map(identity, equation.inputs), repr(equation.parameters)
+        pairs = dict(zip(equation.outputs, first.setdefault(key, equation.outputs), strict=True))
+        same |= pairs
+        kept |= pairs if _is_large(equation) else {}
+    shared = [e._replace(inputs=[kept.get(v, v) for v in e.inputs]) for e in equations]
+    return shared, [kept.get(v, v) for v in outputs]
+
+
+def _is_large(equation: Equation) -> bool:
+    is_product = equation.name == "dot_general"
+    return is_product and max(v.size for v in (*equation.inputs, *equation.outputs)) >= _LARGE
+
+
+def is_block(value: object) -> bool:
+    return isinstance(value, Block)
 
 
 def _with_symmetry(equations: list[Equation]) -> Iterator[Equation]:

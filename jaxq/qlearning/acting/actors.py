@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jaxq.core import randomness
 from jaxq.core.types import Key
 from jaxq.qlearning.acting.actor import Actor
-from jaxq.qlearning.acting.source import Learn, Noise, Source
+from jaxq.qlearning.acting.source import Noise, Pupil, Source
 from jaxq.qlearning.sources.environment import Transition
 from jaxq.qlearning.step import Move
 from jaxq.sa.state import Owned, State
@@ -44,12 +45,35 @@ class Actors(Source):
         )
         return state, moves._replace(actor=jnp.arange(self.count, dtype=jnp.int32))
 
-    def each(self, learn: Learn, state: State, seen: Move) -> tuple[State, Transition]:
-        return jax.lax.scan(learn, state, seen)
+    def teach(self, pupil: Pupil, state: State, seen: Move) -> tuple[State, Transition]:
+        return jax.lax.scan(functools.partial(self.inner.teach, pupil), state, seen)
 
 
 class Together(Source):
     """The moves of a step are learned from at once, as a batch."""
 
-    def each(self, learn: Learn, state: State, seen: Move) -> tuple[State, Transition]:
-        return learn(state, seen)
+    def teach(self, pupil: Pupil, state: State, seen: Move) -> tuple[State, Transition]:
+        n = state.steps + self.size
+        return pupil.learn(state._replace(steps=n), seen, n)
+
+
+@dataclasses.dataclass
+class Repeated(Source):
+    """Takes `count` steps of several actors at the same θ, and lists all their moves in order."""
+
+    count: int
+
+    @property
+    def size(self) -> int:
+        return self.count * self.inner.size
+
+    def draw(self, key: Key) -> Noise:
+        return jax.vmap(self.inner.draw)(randomness.subkeys(key, self.count))
+
+    def advance(self, state: Owned, actor: Actor, noise: Noise) -> tuple[Owned, Move]:
+        def one(state: Owned, turn: tuple[jax.Array, Noise]) -> tuple[Owned, Move]:
+            return self.inner.advance(state, dataclasses.replace(actor, n=turn[0]), turn[1])
+
+        counts = actor.n + self.inner.size * jnp.arange(self.count, dtype=jnp.int32)
+        state, moves = jax.lax.scan(one, state, (counts, noise))
+        return state, jax.tree.map(lambda x: x.reshape(self.size, *x.shape[2:]), moves)

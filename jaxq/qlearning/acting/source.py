@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,13 @@ from jaxq.qlearning.sources.environment import Environment, Transition
 from jaxq.qlearning.step import Move
 from jaxq.sa.state import Owned, State
 
-Learn = Callable[[State, Move], tuple[State, Transition]]
+
+class Pupil(Protocol):
+    """The learner, as a source sees it."""
+
+    def learn(self, state: State, seen: Move, n: jax.Array) -> tuple[State, Transition]: ...
+    def notice(self, state: State, seen: Move) -> State: ...
+
 
 _UNDECIDED = -1
 
@@ -49,9 +54,9 @@ class Source:
         """The next state, and what was seen."""
         return self.inner.advance(state, actor, noise)
 
-    def each(self, learn: Learn, state: State, seen: Move) -> tuple[State, Transition]:
-        """Hand what was seen to the learner."""
-        return self.inner.each(learn, state, seen)
+    def teach(self, pupil: Pupil, state: State, seen: Move) -> tuple[State, Transition]:
+        """Count what was seen, and have it learned from."""
+        return self.inner.teach(pupil, state, seen)
 
 
 class Walk(Source):
@@ -84,8 +89,9 @@ class Walk(Source):
         memory = actor.policy.observe(actor.step(move), memory)
         return state | {"position": after, "policy": memory}, move
 
-    def each(self, learn: Learn, state: State, seen: Move) -> tuple[State, Transition]:
-        return learn(state, seen)
+    def teach(self, pupil: Pupil, state: State, seen: Move) -> tuple[State, Transition]:
+        n = state.steps + 1
+        return pupil.learn(state._replace(steps=n), seen, n)
 
 
 class CommittedWalk(Walk):

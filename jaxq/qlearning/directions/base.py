@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
-from jaxq.core.types import Tree
+from jaxq.core.types import Scalar, Tree
 from jaxq.qlearning.acting.actor import Actor
 from jaxq.qlearning.sources.environment import Transition
 from jaxq.qlearning.step import Move
@@ -33,6 +34,7 @@ class Update(NamedTuple):
     Attributes:
         now: the reading at `point`, the present θ.
         at: the reading at another θ.
+        agreement: computes the chance that the policy being valued takes this action.
     """
 
     transition: Transition
@@ -40,6 +42,7 @@ class Update(NamedTuple):
     terms: Terms
     now: Reading
     at: Callable[[jax.Array], Reading]
+    agreement: Callable[[], jax.Array]
     visits: jax.Array | None = None
     outcome: Outcome | None = None
 
@@ -49,7 +52,7 @@ class Update(NamedTuple):
 
     def sample(self, traits: Traits) -> Sample:
         """Where Aₙ is to have rank one, ζ is held fixed in it."""
-        now, ridge, theta = self.now, self.terms.ridge, flat(self.point)
+        now, theta = self.now, flat(self.point)
 
         def factors(point: jax.Array | None = None) -> Factors:
             reading = now if point is None else self.at(point)
@@ -62,14 +65,20 @@ class Update(NamedTuple):
 
         ways = None if traits.linear else f, factors if traits.rank_one else None
         plain = Sample(self.point, now.zeta * now.difference, *ways, self.visits, self.outcome)
-        if ridge is None:
-            return plain
-        pulled = plain.vector.add_to(-ridge * theta)
+        return with_ridge(plain, self.terms.ridge)
 
-        def linearized(point: jax.Array) -> jax.Array:
-            return pulled + plain.jvp(point - theta) - ridge * (point - theta)
 
-        return Sample(self.point, Vector.of(pulled), linearized, visits=self.visits)
+def with_ridge(plain: Sample, ridge: Scalar | None) -> Sample:
+    """The sample of f − ηθ."""
+    if ridge is None:
+        return plain
+    theta = flat(plain.point)
+    pulled = plain.vector.add_to(-ridge * theta)
+
+    def linearized(point: jax.Array) -> jax.Array:
+        return pulled + plain.jvp(point - theta) - ridge * (point - theta)
+
+    return Sample(plain.point, Vector.of(pulled), linearized, visits=plain.visits)
 
 
 @dataclasses.dataclass
@@ -88,6 +97,24 @@ class Direction:
 
     def update(self, memory: Owned, actor: Actor, move: Move) -> tuple[Owned, Update]:
         return self.inner.update(memory, actor, move)
+
+    def counted(self, memory: Owned, actor: Actor, move: Move) -> Move:
+        """A memory of one actor's moves sees their own count. Any other target sees the run's."""
+        is_personal = "target" in self.personal and memory["target"] is not None
+        return move if is_personal else move._replace(n=actor.n)
+
+    def noticed(self, memory: Owned, actor: Actor, moves: Move) -> Owned:
+        """Its memory after these moves in turn, of which the last is the actor's `n`-th."""
+
+        def notice(memory: Owned, turn: tuple[jax.Array, Move]) -> tuple[Owned, None]:
+            n, move = turn
+            own = dataclasses.replace(actor, n=n)
+            return self.update(memory, own, self.counted(memory, own, move))[0], None
+
+        if not jax.tree.leaves(memory):
+            return memory
+        counts = actor.n + jnp.arange(1 - len(moves.n), 1, dtype=jnp.int32)
+        return jax.lax.scan(notice, memory, (counts, moves))[0]
 
     def sample(self, memory: Owned, actor: Actor, move: Move) -> tuple[Owned, Sample, Transition]:
         """Its next memory, what the rule is given, and the transition as the target left it."""

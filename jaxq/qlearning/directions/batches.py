@@ -1,22 +1,24 @@
-"""Directions for the moves of several actors."""
+"""Directions for several moves: those of several actors, or a replayed batch."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from jaxq.core.types import Tree
+from jaxq.core.types import Scalar, Tree
 from jaxq.qlearning.acting.actor import Actor
-from jaxq.qlearning.directions.base import Direction, Update
+from jaxq.qlearning.directions.base import Direction, Reading, Update, with_ridge
 from jaxq.qlearning.sources.environment import Transition
 from jaxq.qlearning.step import Move
-from jaxq.sa.sample import Sample
+from jaxq.sa.rows import Gradients, row_of
+from jaxq.sa.sample import Batch, Sample
 from jaxq.sa.state import Owned
 from jaxq.sa.vector import Vector
-from jaxq.sa.weights import flat, zeros_like
+from jaxq.sa.weights import flat
 
 
 @dataclasses.dataclass
@@ -39,33 +41,82 @@ class ByActor(Direction):
     def own(self, memory: Owned) -> Owned:
         return {name: memory[name] for name in self.personal}
 
-    def counted(self, memory: Owned, actor: Actor, move: Move) -> Move:
-        """A memory of one actor's moves sees their own count. Any other target sees the run's."""
-        is_personal = "target" in self.personal and memory["target"] is not None
-        return move if is_personal else move._replace(n=actor.n)
 
-
-class Averaged(ByActor):
-    """One sample for all the actors' moves, whose f and Aₙ are the means of theirs."""
+class Batched(Direction):
+    """One sample for several moves, whose f and Aₙ are the means of theirs."""
 
     def sample(self, memory: Owned, actor: Actor, move: Move) -> tuple[Owned, Sample, Transition]:
-        theta = flat(actor.point)
+        point, traits = actor.point, actor.q.traits(None)
 
-        def mean(read: Callable[[Sample], Vector]) -> tuple[Owned, Tree, Transition]:
-            def one(direction: Direction, memory: Owned, move: Move) -> Tree:
-                own = dataclasses.replace(actor, n=actor.n + move.actor)
-                memory, sample, t = direction.sample(memory, own, self.counted(memory, own, move))
-                return memory, (read(sample).add_to(zeros_like(actor.point)), t)
+        def rows(vector: Callable[[Reading], Vector]) -> tuple[Gradients, Tree]:
+            def row(own: Owned, move: Move) -> Tree:
+                def compute() -> tuple[Vector, Tree]:
+                    after, update = self.each(memory | own, actor, move)
+                    facts = update.now.difference, update.agreement(), update.terms.ridge
+                    return vector(update.now), (*facts, update.transition, self.own(after))
 
-            if len(jax.tree.leaves(memory)) > len(jax.tree.leaves(self.own(memory))):
-                in_turn = ByActor(self.inner, self.count)  # they all write to what is shared
-                after, (fs, t) = jax.lax.scan(lambda m, x: one(in_turn, m, x), memory, move)
-            else:
-                after, (fs, t) = jax.vmap(lambda m, x: one(self.inner, m, x))(memory, move)
-            return after, jax.tree.map(lambda x: x.mean(0), fs), t
+                return row_of(compute, point)
 
-        def linearized(point: jax.Array) -> jax.Array:
-            return flat(mean(lambda sample: sample.vector + sample.along(point - theta))[1])
+            return jax.vmap(row)(self.own(memory), move)
 
-        after, f, transitions = mean(lambda sample: sample.vector)
-        return after, Sample(actor.point, Vector.of(f), linearized), transitions
+        zeta, (differences, agreement, ridge, t, own) = rows(lambda reading: reading.zeta)
+        carried = functools.partial(self.carried, actor, move, agreement)
+        batch = Batch(zeta, carried(differences), lambda: rows(lambda x: x.slope())[0], carried)
+
+        def mean(differences: jax.Array) -> Vector:
+            return zeta.combined(differences / len(differences), point)
+
+        def linearized(at: jax.Array) -> jax.Array:
+            if not traits.rank_one:
+                raise ValueError("A batch's Jacobian holds ∇Q fixed. Leave out full_jacobian.")
+            change = carried(batch.slopes().times(at - flat(point), point))
+            return mean(batch.differences + change).to_array(point.size)
+
+        sample = Sample(point, mean(batch.differences), linearized, batch=batch)
+        ridge = None if ridge is None else ridge[0]
+        return self.after(memory, own, actor, move), with_ridge(sample, ridge), t
+
+    def own(self, memory: Owned) -> Owned:
+        """What each move has of its own."""
+        return {}
+
+    def each(self, memory: Owned, actor: Actor, move: Move) -> tuple[Owned, Update]:
+        """One move, which sees the shared memory as it was before the batch."""
+        return self.inner.update(memory, actor, move._replace(n=actor.n))
+
+    def after(self, memory: Owned, own: Owned, actor: Actor, moves: Move) -> Owned:
+        return memory
+
+    def carried(self, actor: Actor, moves: Move, agreement: jax.Array, x: jax.Array) -> jax.Array:
+        return x
+
+
+class Averaged(Batched, ByActor):
+    """For the latest move of each actor."""
+
+    own = ByActor.own
+
+    def each(self, memory: Owned, actor: Actor, move: Move) -> tuple[Owned, Update]:
+        actor = dataclasses.replace(actor, n=actor.n - self.count + 1 + move.actor)
+        return self.inner.update(memory, actor, self.counted(memory, actor, move))
+
+    def after(self, memory: Owned, own: Owned, actor: Actor, moves: Move) -> Owned:
+        is_shared = len(jax.tree.leaves(memory)) > len(jax.tree.leaves(own))
+        return (self.noticed(memory, actor, moves) if is_shared else memory) | own
+
+
+@dataclasses.dataclass
+class Returns(Batched):
+    """For replayed segments of this `length`, along which each D gains `decay`·γ of the next."""
+
+    length: int
+    decay: Scalar
+
+    def carried(self, actor: Actor, moves: Move, agreement: jax.Array, x: jax.Array) -> jax.Array:
+        assert moves.joined is not None
+        shares = actor.environment.discount * self.decay * moves.joined * (1 + agreement) / 2
+        shares = shares.reshape(self.length, -1, *[1] * (x.ndim - 1))
+        rows = list(x.reshape(self.length, -1, *x.shape[1:]))
+        for k in reversed(range(self.length - 1)):
+            rows[k] += shares[k + 1] * rows[k + 1]
+        return jnp.concatenate(rows)

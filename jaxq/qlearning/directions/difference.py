@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
@@ -32,6 +34,8 @@ class Difference(Direction):
         return {"target": jax.tree.map(jnp.asarray, self.target.init(theta))}
 
     def update(self, memory: Owned, actor: Actor, move: Move) -> tuple[Owned, Update]:
+        environment = actor.environment.recalling(move.transition, move.masks)
+        actor = dataclasses.replace(actor, environment=environment)
         t, kept = self.target.observe(actor.step(move), memory["target"])
         return memory | {"target": kept}, self.of(actor, t, kept)
 
@@ -50,7 +54,12 @@ class Difference(Direction):
             zeta = q.direction(t) if along is None else reader().gradient_of(along)
             return terms, Reading(zeta, terms.difference, slope)
 
-        return Update(t, actor.point, *read(actor.point), lambda point: read(point)[1])
+        def agreement() -> jax.Array:
+            return self.target.agreement(
+                Reader(actor.q, actor.environment, actor.point, t.extra), t
+            )
+
+        return Update(t, actor.point, *read(actor.point), lambda point: read(point)[1], agreement)
 
 
 class WithCoin(Direction):

@@ -13,10 +13,12 @@ from jaxq.core.part import Kind, Part, is_trusted, missing
 from jaxq.core.pytree import namespace, static
 from jaxq.core.types import Array, Key, Scalar, Tree
 from jaxq.mdps import MDP
-from jaxq.qlearning.sources.environment import Environment
+from jaxq.qlearning.sources.environment import Environment, Transition
 from jaxq.qlearning.sources.reachability import Support
+from jaxq.sa.learner import Start, abstract_key, shape_of
 from jaxq.sa.sample import Traits
 from jaxq.sa.vector import Vector
+from jaxq.sa.weights import Point
 
 
 class Features(NamedTuple):
@@ -76,6 +78,10 @@ class QFunctionHints(Part, kind=_KIND):
         """The features of a linear class on a finite MDP, if it has them at hand."""
         return None
 
+    def adapted(self, theta: Point, seen: Transition) -> Point:
+        """If its traits say that it adapts, θ after some new transitions, along a first axis."""
+        return theta
+
     def learned(self) -> np.ndarray | None:
         """Which entries of θ may move, bool [d]; None if all may."""
         return None
@@ -111,3 +117,19 @@ def _tabulate(q: QFunctionHints, theta: Array) -> jax.Array:
     return jnp.vectorize(
         lambda theta: jax.vmap(q.values, (None, 0))(theta, states), signature="(d)->(s,a)"
     )(theta)
+
+
+def sized(q: QFunction, environment: Environment, mdp: MDP | None, theta0: Start) -> QFunction:
+    """The class bound to a problem, with its `shape` and `dimension`."""
+    states = environment.num_states if mdp is None else mdp.num_states
+    q = q._replace(shape=(states, environment.num_actions)).bind(environment, mdp)
+    if q.dimension:
+        return q
+    shape = jax.eval_shape(q.init, abstract_key()).shape
+    shape = shape_of(theta0) if shape == (0,) and theta0 is not None else shape
+    if len(shape) != 1 or shape == (0,):
+        raise ValueError(
+            f"{type(q).__name__} needs a flat θ of known length. Pass theta0= of shape [d], or "
+            "give it init(self, key), which returns one."
+        )
+    return q._replace(dimension=shape[0])

@@ -11,10 +11,11 @@ import numpy as np
 from jaxq.core import randomness
 from jaxq.core.types import Array, Key, Tree
 from jaxq.qlearning.functions.base import QFunction
+from jaxq.qlearning.sources.environment import Transition
 from jaxq.qlearning.sources.reachability import Support
 from jaxq.sa.sample import Traits
 from jaxq.sa.vector import Piece, Vector
-from jaxq.sa.weights import Weights, bare, flat
+from jaxq.sa.weights import Point, Weights, bare, flat, like
 
 
 class Ensemble(QFunction, trusted=True):
@@ -62,6 +63,10 @@ class Ensemble(QFunction, trusted=True):
 
     def table(self, theta: Array) -> Array:
         return self.single.table(theta.reshape(*theta.shape[:-1], self.count, -1)).mean(-3)
+
+    def adapted(self, theta: Point, seen: Transition) -> Point:
+        each = [self.single.adapted(own, seen) for own in jnp.split(flat(theta), self.count)]
+        return like(theta, jnp.concatenate(each))
 
     def learned(self) -> np.ndarray | None:
         return None if (mask := self.single.learned()) is None else np.tile(mask, self.count)

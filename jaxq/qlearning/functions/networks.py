@@ -84,12 +84,19 @@ class Layer(NamedTuple):
     bias: jax.Array
 
 
+def _normalized(x: jax.Array) -> jax.Array:
+    centred = x - x.mean()
+    return centred * jax.lax.rsqrt((centred * centred).mean() + 1e-5)
+
+
 class MLP(_Network, trusted=True):
     """A fully connected network with one output for each action.
 
     Args:
         hidden: the widths of the hidden layers.
         activation: the function after each hidden layer.
+        normalize: whether each hidden layer is brought to mean 0 and variance 1 before that, and
+            the last layer starts at 0 (Ba and others 2016). By default it is, under `GaussNewton`.
         inputs: for a finite MDP, each state's input, [S, m]. The default is one-hot.
         scale: multiplies the output, so that weights of order 1 suit costs of any size. The default
             is max |cost|/(1−γ), where a simulator's costs are those of a short walk at random.
@@ -100,12 +107,14 @@ class MLP(_Network, trusted=True):
     activation: Function
     hidden: tuple[int, ...] = static()
     widths: tuple[int, ...] = static()
+    normalize: bool | None = static()
 
     def __init__(
         self,
         hidden: Sequence[int] = (32,),
         *,
         activation: Callable[[jax.Array], jax.Array] = jnp.tanh,
+        normalize: bool | None = None,
         inputs: ArrayLike | None = None,
         scale: Scalar | None = None,
         full_jacobian: bool = False,
@@ -115,11 +124,12 @@ class MLP(_Network, trusted=True):
         if not callable(activation):
             raise TypeError(f"activation must be a function such as jnp.tanh, not {activation!r}.")
         self.hidden = tuple(checks.count("a hidden width", width) for width in hidden)
+        self.normalize = None if normalize is None else bool(normalize)
         self.activation, self.widths = Function(activation), ()
         self._configure(inputs, scale, full_jacobian)
 
     def __repr__(self) -> str:
-        return f"MLP(hidden={self.hidden})"
+        return f"MLP(hidden={self.hidden}{', normalize=True' * bool(self.normalize)})"
 
     def bind(self, environment: Environment, mdp: MDP | None) -> Self:
         network, example = self._attach(environment, mdp)
@@ -139,7 +149,10 @@ class MLP(_Network, trusted=True):
     def init(self, key: jax.Array) -> jax.Array:
         """Normal weights of variance 1/fan-in, less in the last layer, and biases of 0."""
         spreads = [np.full(shape, (len(shape) == 2) / shape[0] ** 0.5) for shape in self._shapes()]
-        if self.hidden and self.num_states is not None and self.inputs is None:
+        if self.normalize and self.hidden:
+            # Without biases, normalising would hide the size of an input and leave its direction.
+            spreads[1][:], spreads[-2][:] = 0.5, 0
+        elif self.hidden and self.num_states is not None and self.inputs is None:
             # Each state has first-layer weights of its own. They can fit its Q-values only while
             # the units are unsaturated and the last layer passes them a gradient.
             spreads[0][:] = 0.15
@@ -162,7 +175,8 @@ class MLP(_Network, trusted=True):
         *hidden, last = self._arranged(theta).tree
         x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(features)]).astype(float)
         for weight, bias in hidden:
-            x = self.activation(product(x, weight) + bias)
+            x = product(x, weight) + bias
+            x = self.activation(_normalized(x) if self.normalize else x)
         return product(x, last.weight) + last.bias
 
 

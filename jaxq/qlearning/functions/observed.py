@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxq.core.types import Array, Key, Tree
 from jaxq.qlearning.functions.base import QFunction
+from jaxq.qlearning.sources.environment import Transition
 from jaxq.qlearning.sources.reachability import Support
 from jaxq.sa.sample import Traits
 from jaxq.sa.vector import Vector
+from jaxq.sa.weights import Point
 
 
 class Observed(QFunction, trusted=True):
@@ -27,6 +29,9 @@ class Observed(QFunction, trusted=True):
 
     def init(self, key: Key) -> jax.Array:
         return self.inner.init(key)
+
+    def adapted(self, theta: Point, seen: Transition) -> Point:
+        return self.inner.adapted(theta, seen._replace(observation=self._numbers(seen.observation)))
 
     def learned(self) -> np.ndarray | None:
         return self.inner.learned()

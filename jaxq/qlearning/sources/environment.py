@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -83,6 +83,7 @@ class Environment(Node):
     """A source of transitions, with a finite set of actions."""
 
     sample_cost: ClassVar[int] = 1  # as in `Traits`
+    is_compiled: ClassVar[bool] = True  # so that a step can make as many moves as it likes
 
     discount: Scalar
     num_actions: int = static()
@@ -117,6 +118,14 @@ class Environment(Node):
     def mask(self, observation: Tree, q_values: jax.Array) -> jax.Array:
         """`q_values` [A] with +inf for each forbidden action."""
         return jnp.where(self.allowed(observation), q_values, jnp.inf)
+
+    def present_masks(self) -> Tree:
+        """What `allowed` knows now and will not know later, for a replay to keep."""
+        return None
+
+    def recalling(self, t: Transition, masks: Tree) -> Self:
+        """The environment as it was for a stored transition, given its `present_masks`."""
+        return self
 
     def again(self, position: Position, action: jax.Array, noise: Tree) -> Transition:
         """Another transition from the same pair."""
@@ -162,7 +171,9 @@ class Environment(Node):
 def _wander(source: Environment) -> tuple[Tree, jax.Array]:
     def step(position: Position, key: jax.Array) -> tuple[Position, Tree]:
         word, spare = randomness.words(key, 0)
-        action = randomness.below(word, source.num_actions)
+        allowed = source.allowed(position.observation)
+        place = randomness.below(word, allowed.sum())
+        action = jnp.argmax(jnp.cumsum(allowed) > place).astype(jnp.int32)
         position, t = source.move(position, action, source.draw(key, spare))
         return position, (t.observation, t.cost)
 

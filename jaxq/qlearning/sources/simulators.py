@@ -101,11 +101,14 @@ class Simulator(_Simulated):
         rewards: if true, `step` gives a reward in place of the cost.
         time_limit: steps after which an episode is truncated.
         observe: `observe(state)` gives what Q sees. The default is the whole state.
+        allowed: `allowed(observation)` gives which actions may be taken, bool [A]. At least one
+            must be, unless the episode has terminated. By default all may.
     """
 
     reset: Function
     step: Function
     time_limit: jax.Array | int | None
+    permits: Function | None
 
     def __init__(
         self,
@@ -117,10 +120,12 @@ class Simulator(_Simulated):
         rewards: bool = False,
         time_limit: int | None = None,
         observe: Callable[[Tree], Tree] | None = None,
+        allowed: Callable[[Tree], jax.Array] | None = None,
     ) -> None:
         self.reset = _function("reset", reset, "key")
         self.step = _function("step", step, "state, action, key")
         self.observe = _function("observe", _itself if observe is None else observe, "state")
+        self.permits = None if allowed is None else _function("allowed", allowed, "observation")
         self.num_actions = checks.count("num_actions", num_actions)
         self.discount = checks.number("discount", discount, 0, 1)
         self.rewards, self.has_episodes = bool(rewards), True
@@ -130,6 +135,30 @@ class Simulator(_Simulated):
 
     def __repr__(self) -> str:
         return f"Simulator({self.step}, {self.num_actions} actions, discount={self.discount})"
+
+    def allowed(self, observation: Tree) -> jax.Array:
+        if self.permits is None:
+            return super().allowed(observation)
+        flags = self._flags(observation)
+        return flags | ~flags.any()  # as where an episode has ended; `move` lets no run act there
+
+    def move(
+        self, position: Position, action: jax.Array, noise: Tree
+    ) -> tuple[Position, Transition]:
+        after, t = super().move(position, action, noise)
+        if self.permits is None:
+            return after, t
+        return after, t._replace(cost=jnp.where(self._flags(t.observation).any(), t.cost, jnp.nan))
+
+    def _flags(self, observation: Tree) -> jax.Array:
+        assert self.permits is not None
+        flags = jnp.asarray(self.permits(observation))
+        if flags.shape != (self.num_actions,):
+            raise ValueError(
+                f"allowed(observation) must give one flag for each action, shape "
+                f"[{self.num_actions}], not {list(flags.shape)}."
+            )
+        return flags.astype(bool)
 
     def draw(self, key: jax.Array, word: jax.Array) -> tuple[jax.Array, Tree]:
         return randomness.subkey(key, 2), _arrays(self.reset(randomness.subkey(key, 3)))

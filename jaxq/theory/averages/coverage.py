@@ -36,6 +36,16 @@ def check_learner(learner: object) -> None:
             f"jaxq.theory does not cover {name}: it needs a learner that q_learning or "
             "root_finding built. Study this one by simulation, with jaxq.run."
         )
+    if isinstance(learner, QLearner) and learner.replay:
+        raise ValueError(
+            "jaxq.theory does not cover a learner with a replay, whose batches depend on all of a "
+            "run's past. Study it by simulation, or ask about replay=False."
+        )
+    if isinstance(learner, QLearner) and learner.recent:
+        raise ValueError(
+            "jaxq.theory does not cover average_from='recent', which weighs the steps unequally. "
+            "Give average_from a number."
+        )
     if isinstance(learner, QLearner) and has_memory(learner.policy):
         raise ValueError(
             f"jaxq.theory does not cover {type(learner.policy).__name__}: it needs a policy whose "

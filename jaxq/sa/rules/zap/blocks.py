@@ -126,6 +126,7 @@ class InBlocks(ZapForm):
                 return -np.asarray(solve(estimate, squares, jnp.eye(len(mean))))
 
         gain, matrix = super().limiting_gain(zap), ridge_gain if zap.regularization else None
+        assert gain is not None
         return dataclasses.replace(gain, matrix=matrix, whitens=self.whitens, block=self.size)
 
     def _solve(

@@ -1,4 +1,4 @@
-"""What Zap's three forms share."""
+"""What Zap's forms share."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class ZapForm(Node):
     def faults(self, state: Tree) -> dict[str, jax.Array]:
         return {}
 
-    def limiting_gain(self, zap: Settings) -> Gain:
+    def limiting_gain(self, zap: Settings) -> Gain | None:
         beta, power = zap.matrix_step_size.asymptote() or (1, 0)
         settles = power != 0 or 0 < beta <= 1e-3
         return Gain(zap.step_size, newton=True, doubt=None if settles else _UNSETTLED)

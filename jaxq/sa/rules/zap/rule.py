@@ -13,8 +13,10 @@ from jaxq.core.remedies import Use
 from jaxq.core.types import Scalar, Tree
 from jaxq.sa.gain import Gain
 from jaxq.sa.rules.base import Revision, Rule
+from jaxq.sa.rules.gauss_newton import USUAL_STEP
 from jaxq.sa.rules.zap.blocks import InBlocks
 from jaxq.sa.rules.zap.counts import Counts
+from jaxq.sa.rules.zap.dual import Dual
 from jaxq.sa.rules.zap.form import ZapForm
 from jaxq.sa.rules.zap.rank_one import RankOne
 from jaxq.sa.rules.zap.sparse import Sparse
@@ -54,12 +56,19 @@ class Zap(Rule, trusted=True):
         Âₙ = Âₙ₋₁ + βₙ(Aₙ − Âₙ₋₁)
         θₙ = θₙ₋₁ − αₙÂₙ⁻¹f
 
-    With αₙ ~ 1/n its asymptotic covariance is the least possible. It has three forms, and picks one
+    With αₙ ~ 1/n its asymptotic covariance is the least possible. It has four forms, and picks one
     to suit the problem.
 
     The sparse form serves a table of any size. It counts each distinct transition, and from time to
     time repeats Newton's step until θ solves the model that those counts make. It takes no step
     size, and shows 1/n for both α and β, since it weighs all samples alike.
+
+    The batch form serves a learner with a `Replay`, unless a setting of the other forms is given.
+    With J and J′ [B, d] the gradients of Q at B transitions and at their next states, it takes
+
+        θ += αJᵀ((J − γJ′)Jᵀ + δI)⁻¹D,   δ = regularization·trace(JJᵀ)/B,
+
+    so d may be large. Its default α is `GaussNewton`'s, and its default `regularization` is 1.
 
     The other two keep d × d matrices, and refuse a d above 16,384. The rank-one form serves tabular
     and linear Q on a finite MDP. It updates Â⁻¹ directly, from Â₀ = −I, in O(d²) time a step. The
@@ -162,6 +171,14 @@ class Zap(Rule, trusted=True):
         return self.whiten or any(setting is not None for setting in given)
 
     @property
+    def compensated(self) -> bool:
+        return not (self.sparse or self.claims)  # a solve makes up for what rounding has lost
+
+    @property
+    def claims(self) -> frozenset[str]:  # type: ignore[override]
+        return frozenset({"batch", "pytree"} if isinstance(self.form, Dual) else ())
+
+    @property
     def score_decay(self) -> Scalar | None:
         return self.score
 
@@ -177,6 +194,9 @@ class Zap(Rule, trusted=True):
             return self._with_defaults(PowerLaw(), PowerLaw(), 0.0)._replace(sparse=True, form=form)
         if self.sparse and self.form is None:
             raise ValueError(f"Zap's sparse form {_NEEDS}. Leave out sparse=True.")
+        of_matrices = self.matrix_step_size, self.score, self.block, self.whiten
+        if traits.replayed and traits.rank_one and all(x is None for x in of_matrices):
+            return self._with_defaults(USUAL_STEP, None, 1.0)._replace(form=Dual())
         unset = _UNSET if self.sparse else {}
         return self._replace(sparse=None, transitions=None, **unset)._with_matrices(traits)
 
@@ -212,7 +232,7 @@ class Zap(Rule, trusted=True):
         bound = self._with_defaults(HeadStart(3.0, 300.0, 30.0), PowerLaw(1, 0.85), 1e-6)
         return bound._replace(block=block, whiten=whitens or None, form=form)
 
-    def _with_defaults(self, alpha: Schedule, beta: Schedule, regularization: float) -> Self:
+    def _with_defaults(self, alpha: Schedule, beta: Schedule | None, regularization: float) -> Self:
         return self._replace(
             step_size=self.step_size or alpha,
             matrix_step_size=self.matrix_step_size or beta,
@@ -231,5 +251,5 @@ class Zap(Rule, trusted=True):
     def faults(self, state: Tree) -> dict[str, jax.Array]:
         return self.form.faults(state)
 
-    def limiting_gain(self) -> Gain:
+    def limiting_gain(self) -> Gain | None:
         return self.form.limiting_gain(self)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.sparse.linalg import gmres
 
+from jaxq.core.checks import MAX_STEPS
 from jaxq.core.types import Scalar
 from jaxq.sa.rules.base import Revision
 from jaxq.sa.rules.zap import counted_root
@@ -23,7 +24,7 @@ from jaxq.sa.sample import Sample
 from jaxq.sa.vector import Vector
 
 _BLOCKS = 32  # from each n to 2n, once they grow; so θ lags by at most 1/32 of the samples
-_FIRST_VISITS = 16
+_FIRST_VISITS, _FINEST = 16, 2**18
 _FULL = (
     "Zap met more distinct transitions than it had room for, and learns from the rest only slowly. "
     "Give it more, with jaxq.Zap(transitions=...)."
@@ -54,7 +55,9 @@ class Sparse(ZapForm):
         counts = counts.add(entry, successor, cost, onward)
         visits = counts.visits[entry]
         # Without a discount, the best action can tie with waiting, and noise would undo the tie.
-        waits = outcome.undiscounted & (visits > _FIRST_VISITS)
+        # And a step as small as a rounding would make θ drift.
+        finest = _FINEST if sample.theta.dtype == jnp.float32 else MAX_STEPS
+        waits = visits > jnp.where(outcome.undiscounted, _FIRST_VISITS, finest)
         difference = cost + onward - sample.theta[entry]
         change = Vector.sparse(entry, jnp.where(waits, 0, difference / visits))
         return change.to_array(sample.theta.size), counts

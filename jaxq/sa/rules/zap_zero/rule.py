@@ -14,8 +14,9 @@ from jaxq.core.pytree import derived, namespace, static
 from jaxq.core.types import Floats, Scalar, Tree
 from jaxq.sa.gain import Gain, InnerLoop
 from jaxq.sa.rules.base import Revision, Rule
+from jaxq.sa.rules.gauss_newton import USUAL_STEP
 from jaxq.sa.rules.zap import HeadStart
-from jaxq.sa.rules.zap_zero import clocked, scaling
+from jaxq.sa.rules.zap_zero import clocked, dual, scaling
 from jaxq.sa.rules.zap_zero.clocked import Averaging, Clocks, Settling
 from jaxq.sa.rules.zap_zero.scaling import Jacobian, Map, Moments, dot, times
 from jaxq.sa.sample import Sample, Traits
@@ -83,6 +84,10 @@ class ZapZero(Rule, trusted=True):
     direction also moves pairs that were never visited, so an optimistic θ₀ does not last. To change
     a step size of this form, also give `form="clocked"`.
 
+    The form "batch" is the default under a `Replay`. It seeks the step of `Zap`'s batch form, by 16
+    passes of the first-order recursion with Nesterov's momentum, in a w that is as long as the
+    batch. It takes that form's `step_size` and `regularization`.
+
     The centred form slows by the square of A's condition number, and drifts at pairs that are
     visited less often than once in 1/β steps. Keep α below β. The printed form is there for study,
     and works on small, well-conditioned problems with gains set by hand.
@@ -90,8 +95,9 @@ class ZapZero(Rule, trusted=True):
     Args:
         step_size: αₙ, as a number, a `PowerLaw` or an Optax schedule. The default starts at 0.001,
             or at 1 in the clocked form, is near 4/n early in a run, and tends to 1/n.
-        form: "clocked", "centred", "printed" or "first-order". The default is clocked for a table
-            whose samples each move one entry, if no gain or step size is given; otherwise centred.
+        form: "clocked", "batch", "centred", "printed" or "first-order". If a gain or a step size is
+            given, the default is centred. If not, it is clocked for a table whose samples each move
+            one entry.
         inner_step_size: βₙ, at most 1. The default is 10(n + 1000)^−⅔, a tenth of that in
             Q-learning, min(½, 100·n^−⅔) in the first-order form, and (h + (n/d)^⅓)/n in the clocked
             form, where h is 1/(1−γ), but at most 70 if there are no episodes.
@@ -134,7 +140,7 @@ class ZapZero(Rule, trusted=True):
         regularization: Scalar | None = None,
         matrix_free: bool | None = None,
     ) -> None:
-        if form not in (None, *(forms := ("clocked", *FORMS))):
+        if form not in (None, *(forms := ("clocked", "batch", *FORMS))):
             raise ValueError(f"form must be one of {', '.join(map(repr, forms))}, not {form!r}.")
         gains = residual_gain, direction_gain, coupling, regularization
         if form is None and any(x is not None for x in (step_size, inner_step_size, *gains)):
@@ -144,6 +150,8 @@ class ZapZero(Rule, trusted=True):
                 "The clocked form takes only step_size and inner_step_size. Drop the other "
                 "settings, or use the centred form."
             )
+        if form == "batch" and any(x is not None for x in (inner_step_size, *gains[:3])):
+            raise ValueError("The batch form takes only step_size and regularization.")
         if form == "first-order" and not (direction_gain is None and coupling is None):
             raise ValueError(
                 "The first-order form has no M, the matrix that direction_gain and coupling set. "
@@ -153,7 +161,7 @@ class ZapZero(Rule, trusted=True):
             raise ValueError(
                 "coupling scales the learned direction_gain, so give one or the other, not both."
             )
-        if form != "centred" and regularization is not None:
+        if form not in ("centred", "batch") and regularization is not None:
             raise ValueError(
                 f"The {form} form takes no regularization. Leave it out, or use the centred form."
             )
@@ -182,6 +190,8 @@ class ZapZero(Rule, trusted=True):
         # A subclass's own `update` may count on the centred form's state and dense change.
         plain = type(self).update is ZapZero.update
         form = self.form or ("clocked" if one_entry and plain else "centred")
+        if form == "batch" or (not self.form and plain and traits.replayed and traits.rank_one):
+            return self._for_batches(traits)
         if form != "clocked":
             return self._replace(form=form)._with_gains(traits)
         if not one_entry:
@@ -198,6 +208,20 @@ class ZapZero(Rule, trusted=True):
             inner_step_size=self.inner_step_size or Settling(horizon, float(traits.dimension)),
             levelled=traits.continuing,
         )
+
+    @property
+    def claims(self) -> frozenset[str]:  # type: ignore[override]
+        return frozenset({"batch"} if self.form == "batch" else ())
+
+    def _for_batches(self, traits: Traits) -> Self:
+        if not traits.rank_one:
+            raise ValueError(
+                "The batch form needs an update that is a temporal difference times a gradient of "
+                "Q, which Regularized, full_jacobian and root_finding do not give. Leave out form."
+            )
+        delta = 1.0 if self.regularization is None else self.regularization
+        alpha = self.step_size or USUAL_STEP
+        return self._replace(form="batch", step_size=alpha, regularization=delta)
 
     def _with_gains(self, traits: Traits) -> Self:
         for name in ("residual_gain", "direction_gain"):
@@ -230,7 +254,9 @@ class ZapZero(Rule, trusted=True):
             relaxation=1.0 if traits.linear else 0.02,
         )
 
-    def init(self, theta: jax.Array) -> Inner | Clocks:
+    def init(self, theta: jax.Array) -> Inner | Clocks | None:
+        if self.form == "batch":
+            return None
         if self.form == "clocked":
             return Clocks.init(theta, levelled=bool(self.levelled))
         zeros = jnp.zeros_like(theta)
@@ -240,6 +266,9 @@ class ZapZero(Rule, trusted=True):
     def update(
         self, state: Inner | Clocks, sample: Sample, n: jax.Array
     ) -> tuple[jax.Array, Inner | Clocks]:
+        if self.form == "batch":
+            assert self.regularization is not None
+            return self.step_size(n) * dual.direction(sample, self.regularization), state
         if isinstance(state, Clocks):
             return clocked.update(state, sample, n, self.step_size, self.inner_step_size)
         f, a = sample.f, self._jacobian(sample)
@@ -253,7 +282,9 @@ class ZapZero(Rule, trusted=True):
     def revision(self, state: Inner | Clocks, sample: Sample, n: jax.Array) -> Revision | None:
         return clocked.revision(state, n) if isinstance(state, Clocks) else None
 
-    def limiting_gain(self) -> Gain:
+    def limiting_gain(self) -> Gain | None:
+        if self.form == "batch":
+            return None
         inner, outer = (
             (schedule.asymptote() or (0, 0))[1]
             for schedule in (self.inner_step_size, self.step_size)
