@@ -79,6 +79,7 @@ def design(space: Observations, actions: range, discount: float, given: dict[str
     is_table = space.whole and space.count * len(actions) <= MAX_PAIRS
     is_modern = isinstance(given["rule"], GaussNewton) or not (given["rule"] or given["target"])
     if given["q"] is None and not is_table and is_modern:
+        _check_resolved(space)
         return Design(space, actions, discount, given, optimistic=False)
     q = given["q"] or (Tabular() if is_table else tiles(space))
     checks.instance("q", q, QFunction, "a function class such as jaxq.TileCoding(low, high)")
@@ -116,6 +117,15 @@ def design(space: Observations, actions: range, discount: float, given: dict[str
     ):
         parts["policy"] = None
     return Design(space, actions, discount, parts, isinstance(q, TileCoding) and not given["rule"])
+
+
+def _check_resolved(space: Observations) -> None:
+    for low, high in zip(space.low, space.high, strict=True):
+        if 0 < high - low < 1e-5 * abs(low):
+            raise ValueError(
+                f"The range from {low!r} to {high!r} is too narrow for float32 to tell its numbers "
+                "apart. Subtract its middle, with an ObservationWrapper."
+            )
 
 
 def for_tables() -> Watkins:

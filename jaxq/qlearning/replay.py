@@ -29,8 +29,8 @@ class Replay(Node):
     segment and of the episode, and a time limit still counts the value of its last state. In a
     table the limit is the same for every λ (after Harutyunyan and others 2016).
 
-    `GaussNewton`, `Optax`, `Zap` and `ZapZero` take a batch at once. Any other rule is given its
-    transitions in turn, with no λ-return, and its schedules count those.
+    `GaussNewton` and `Optax` take a batch at once, as `Zap` and `ZapZero` do for a network. Any
+    other rule is given its transitions in turn, with no λ-return, and its schedules count those.
 
     Args:
         capacity: how many of the latest transitions are kept. The default fills 64 MiB, but is from

@@ -84,7 +84,8 @@ class Learner(Node):
     def faults(self, state: State) -> dict[str, jax.Array]:
         """Warnings, each with whether a run's last state calls for it."""
         faults = self.rule.faults(state.rule)
-        if state.iterate.residue is None and (gain := self.rule.limiting_gain()) and gain.exact:
+        drifts = state.iterate.residue is None and not self.rule.corrects_rounding
+        if drifts and (gain := self.rule.limiting_gain()):
             visits = state.memory["visits"].max() if gain.per_visit else state.steps
             share = gain.step_size(jnp.maximum(visits, 1)) * self.step_scale()  # type: ignore[operator]
             faults |= {_ROUNDED: (share > 0) & (share < _FINEST * jnp.finfo(state.limit.dtype).eps)}

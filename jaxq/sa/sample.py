@@ -58,6 +58,11 @@ class Traits:
     adapts: bool = False
     replayed: int | None = None
 
+    @property
+    def takes_batches(self) -> bool:
+        """Whether Zap and Zap Zero solve on each batch. A table or features need no such bias."""
+        return bool(self.replayed and self.rank_one and not self.linear)
+
 
 class Factors(NamedTuple):
     """f = difference·zeta and Aₙ = zeta·slopeᵀ, as in Q-learning with ζ held fixed."""

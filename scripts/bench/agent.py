@@ -17,9 +17,10 @@ import jaxq
 # What it trains for, and the episodes on which its greedy policy is judged.
 TASKS: dict[str, tuple[dict[str, int], int]] = {
     "Blackjack-v1": ({"episodes": 200_000}, 200_000),
-    "CartPole-v1": ({"steps": 200_000}, 30),
-    "MountainCar-v0": ({"steps": 200_000}, 100),
-    "Acrobot-v1": ({"steps": 200_000}, 30),
+    "CartPole-v1": ({"steps": 50_000}, 30),
+    "MountainCar-v0": ({"steps": 50_000}, 100),
+    "Acrobot-v1": ({"steps": 50_000}, 30),
+    "LunarLander-v3": ({"steps": 300_000}, 30),
     "FrozenLake-v1": ({"steps": 200_000}, 2000),
     "CliffWalking-v1": ({"episodes": 500}, 1),
     "Taxi-v4": ({"steps": 200_000}, 1000),

@@ -178,7 +178,7 @@ def test_a_replay_recalls_which_actions_were_masked():
         observation_space = spaces.Box(10, 13, ())
 
     features = np.eye(12).reshape(4, 3, 12)
-    q = jaxq.Linear(lambda x: jnp.asarray(features)[x[0].astype(int) - 10])
+    q = jaxq.Linear(lambda x: jnp.asarray(features)[x.sum().astype(int) - 10])
     agent = jaxq.Agent(Measured(), 1, q=q, rule=jaxq.GaussNewton(), replay=jaxq.Replay(batch=16))
     agent.train(steps=3000)
     assert_allclose([agent.q_values(x)[2] for x in (10.0, 11.0, 12.0)], [3, 2, 1], atol=0.01)
@@ -244,7 +244,7 @@ def test_a_stored_agent_of_format_1_opens_and_trains_on(tmp_path):
     [
         (lambda _: jaxq.Agent("Pendulum-v1"), "Discrete action.*Box.*ActionWrapper"),
         (lambda _: jaxq.Agent(spaced(spaces.Text(5))), "Text.*ObservationWrapper"),
-        (lambda _: jaxq.Agent(spaced(spaces.Box(0, 255, (84, 84)))), "7,056 numbers.*MLP"),
+        (lambda _: jaxq.Agent(spaced(spaces.Box(0, 9, (84, 84))), rule=jaxq.Zap()), "7,056.*MLP"),
         (lambda _: jaxq.Agent(spaced(spaces.Box(1e9, 1e9 + 2, dtype=float))), "too narrow"),
         (lambda _: jaxq.Agent(gymnasium.make_vec("CartPole-v1", 2)), "not a vector"),
         (lambda _: jaxq.Agent(jaxq.mdps.baird()), "use jaxq.q_learning"),

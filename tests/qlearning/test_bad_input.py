@@ -88,7 +88,7 @@ def test_a_wrong_type(build, cause):
 
 
 def test_each_name_builds_a_learner_of_its_own():
-    assert set(NAMES) - set(RECIPES) == {"convex"}
+    assert set(NAMES) - set(RECIPES) == {"convex", "gauss-newton", "dqn", "pqn"}
     assert len({repr(make_learner(name, MODEL)) for name in RECIPES}) == len(RECIPES) == 17
 
 

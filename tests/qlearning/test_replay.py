@@ -70,7 +70,7 @@ def test_a_return_stops_at_the_end_of_an_episode_and_of_what_is_stored(actors, t
     assert_allclose(found.reshape(4, 16)[~past], wanted[~past], atol=1e-5)
 
 
-@pytest.mark.parametrize("rule", [jaxq.GaussNewton(CALM), jaxq.Zap(CALM), jaxq.Watkins()])
+@pytest.mark.parametrize("rule", [jaxq.GaussNewton(CALM), jaxq.Zap(), jaxq.Watkins()])
 def test_a_table_learns_q_star_from_a_replay(rule):
     learner = jaxq.q_learning(GARNET, rule=rule, replay=jaxq.Replay(batch=16, length=4))
     found = jaxq.run(learner, steps=60_000, runs=8).q_values

@@ -153,7 +153,7 @@ def test_a_wrong_step_is_refused_at_once(step, cause):
 @pytest.mark.parametrize(
     ("parts", "cause"),
     [
-        ({}, "Linear or MLP"),
+        ({"q": jaxq.Tabular()}, "Linear or MLP"),
         ({"q": jaxq.Linear(constant)}, r"shape \[2, d\]"),
         ({"q": jaxq.MLP(), "rule": jaxq.Watkins()}, "Tabular"),
     ],

@@ -1,5 +1,7 @@
 """Steps that are solved for in a batch's space, against the same steps with J written out."""
 
+import functools
+
 import equinox as eqx
 import flax.linen as nn
 import jax
@@ -86,12 +88,13 @@ def test_a_step_is_the_damped_least_squares_step(name):
     assert_allclose(change, wanted, atol=2e-4 * abs(wanted).max())
 
 
-@each_class
-def test_zap_takes_newtons_step_on_a_replayed_batch(name):
+@pytest.mark.parametrize("name", ["mlp", pytest.param("tied", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", [jaxq.Zap, functools.partial(jaxq.ZapZero, form="batch")])
+def test_zap_and_zap_zero_take_newtons_step_on_a_replayed_batch(name, kind):
     """The replay holds one transition, so every row of the batch repeats it."""
     replay = jaxq.Replay(1, batch=4, length=1, period=1)
-    change, j, onward, d = one_step(name, rule=jaxq.Zap(0.5, regularization=2), replay=replay)
-    matrix = 4 * j.T @ (j - 0.8 * onward) + 2 * (j * j).sum() * np.eye(j.shape[1])
+    change, j, onward, d = one_step(name, rule=kind(0.5, regularization=8), replay=replay)
+    matrix = 4 * j.T @ (j - 0.8 * onward) + 8 * (j * j).sum() * np.eye(j.shape[1])
     wanted = 0.5 * np.linalg.solve(matrix, 4 * j.T @ d)
     assert_allclose(change, wanted, atol=2e-4 * abs(wanted).max())
 

@@ -36,6 +36,11 @@ class RuleHints:
         return True
 
     @property
+    def corrects_rounding(self) -> bool:
+        """Whether its later steps make up for what rounding has lost, so that no run is warned."""
+        return False
+
+    @property
     def score_decay(self) -> Scalar | None:
         """The decay of the score-function term to add to the Jacobian (see `Zap`), or None."""
         return None

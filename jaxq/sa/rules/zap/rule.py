@@ -63,12 +63,13 @@ class Zap(Rule, trusted=True):
     time repeats Newton's step until θ solves the model that those counts make. It takes no step
     size, and shows 1/n for both α and β, since it weighs all samples alike.
 
-    The batch form serves a learner with a `Replay`, unless a setting of the other forms is given.
+    The batch form serves a network with a `Replay`, unless a setting of the other forms is given.
     With J and J′ [B, d] the gradients of Q at B transitions and at their next states, it takes
 
         θ += αJᵀ((J − γJ′)Jᵀ + δI)⁻¹D,   δ = regularization·trace(JJᵀ)/B,
 
     so d may be large. Its default α is `GaussNewton`'s, and its default `regularization` is 1.
+    The same rows make both the matrix and D, so a small batch leaves a bias in its limit.
 
     The other two keep d × d matrices, and refuse a d above 16,384. The rank-one form serves tabular
     and linear Q on a finite MDP. It updates Â⁻¹ directly, from Â₀ = −I, in O(d²) time a step. The
@@ -172,7 +173,11 @@ class Zap(Rule, trusted=True):
 
     @property
     def compensated(self) -> bool:
-        return not (self.sparse or self.claims)  # a solve makes up for what rounding has lost
+        return not self.corrects_rounding
+
+    @property
+    def corrects_rounding(self) -> bool:
+        return bool(self.sparse or self.claims)
 
     @property
     def claims(self) -> frozenset[str]:  # type: ignore[override]
@@ -195,7 +200,7 @@ class Zap(Rule, trusted=True):
         if self.sparse and self.form is None:
             raise ValueError(f"Zap's sparse form {_NEEDS}. Leave out sparse=True.")
         of_matrices = self.matrix_step_size, self.score, self.block, self.whiten
-        if traits.replayed and traits.rank_one and all(x is None for x in of_matrices):
+        if traits.takes_batches and all(x is None for x in of_matrices):
             return self._with_defaults(USUAL_STEP, None, 1.0)._replace(form=Dual())
         unset = _UNSET if self.sparse else {}
         return self._replace(sparse=None, transitions=None, **unset)._with_matrices(traits)

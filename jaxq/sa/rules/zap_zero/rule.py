@@ -84,9 +84,9 @@ class ZapZero(Rule, trusted=True):
     direction also moves pairs that were never visited, so an optimistic θ₀ does not last. To change
     a step size of this form, also give `form="clocked"`.
 
-    The form "batch" is the default under a `Replay`. It seeks the step of `Zap`'s batch form, by 16
-    passes of the first-order recursion with Nesterov's momentum, in a w that is as long as the
-    batch. It takes that form's `step_size` and `regularization`.
+    The form "batch" is the default for a network with a `Replay`. It seeks the step of `Zap`'s
+    batch form, by 16 passes of the first-order recursion with Nesterov's momentum, in a w as long
+    as the batch. It takes that form's `step_size` and `regularization`.
 
     The centred form slows by the square of A's condition number, and drifts at pairs that are
     visited less often than once in 1/β steps. Keep α below β. The printed form is there for study,
@@ -190,7 +190,7 @@ class ZapZero(Rule, trusted=True):
         # A subclass's own `update` may count on the centred form's state and dense change.
         plain = type(self).update is ZapZero.update
         form = self.form or ("clocked" if one_entry and plain else "centred")
-        if form == "batch" or (not self.form and plain and traits.replayed and traits.rank_one):
+        if form == "batch" or (not self.form and plain and traits.takes_batches):
             return self._for_batches(traits)
         if form != "clocked":
             return self._replace(form=form)._with_gains(traits)
