@@ -65,7 +65,8 @@ class Array:
         return [self.read(index) for index in self.graph.every_index(self.shape)]
 
     def scalar(self) -> Value:
-        return self.entries()[0]
+        (entry,) = self.entries()
+        return entry
 
     def position(self, index: Index) -> Value:
         return flat(self.graph, index, self.shape)

@@ -209,7 +209,8 @@ def _body(equation: core.JaxprEqn, expansions: Mapping[str, Expansion]) -> core.
     name = equation.primitive.name
     if name in _CALLS:
         return equation.params[_CALLS[name]]
-    expansion = expansions.get(name)
+    is_mapped = name == "while" and equation.params["cond_jaxpr"].out_avals[0].shape
+    expansion = expansions.get("mapped_while" if is_mapped else name)
     if name == "call_hi_primitive":
         expansion = equation.primitive.to_lojax
     if expansion is None:

@@ -70,6 +70,9 @@ def test_loops(size):
         "comes to vary": lambda table, x, n: lax.fori_loop(
             0, 3, lambda i, s: (s[1], x), (table, table)
         ),
+        "mapped": lambda table, x, n: jax.vmap(lambda k: lax.fori_loop(0, k % 6, jnp.add, x))(
+            n + jnp.arange(3)
+        ),
         "nested": lambda table, x, n: lax.fori_loop(0, n % 6, inner, x),
     }
     check(functions, [rows(size), COUNTS], [rows(size)[1]], packs=[1, 4, 16], rtol=1e-6)
@@ -125,6 +128,14 @@ ROUNDED = {
 def test_samplers_give_the_bits_that_jax_gives(partitionable):
     with jax.threefry_partitionable(partitionable):
         check(keyed(EXACT), SEEDS)
+
+
+@pytest.mark.parametrize("name", ["poisson", pytest.param("gamma", marks=pytest.mark.slow)])
+def test_a_sampler_with_a_loop_can_be_mapped_over_keys(name):
+    def several(key):
+        return jax.vmap(lambda own: getattr(random, name)(own, 5.0))(random.split(key, 4))
+
+    check(keyed({name: several}), SEEDS, packs=[1, 8], rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ROUNDED)

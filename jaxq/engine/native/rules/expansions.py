@@ -239,6 +239,30 @@ def _custom_linear_solve(*operands: Array, const_lengths: Any, jaxprs: Any) -> l
     return core.jaxpr_as_fun(jaxprs.solve)(*own, *right)
 
 
+def _mapped_while(
+    *operands: Array,
+    cond_jaxpr: core.ClosedJaxpr,
+    body_jaxpr: core.ClosedJaxpr,
+    cond_nconsts: int,
+    body_nconsts: int,
+) -> list[Array]:
+    """Under a `vmap` inside the step, the test is an array, and each row stops by itself."""
+    count = cond_nconsts + body_nconsts
+
+    def going(carried: list[Array]) -> Array:
+        return core.jaxpr_as_fun(cond_jaxpr)(*operands[:cond_nconsts], *carried)[0]
+
+    def turn(carried: list[Array]) -> list[Array]:
+        after = core.jaxpr_as_fun(body_jaxpr)(*operands[cond_nconsts:count], *carried)
+        rows = going(carried)
+        return [
+            lax.select(lax.broadcast_in_dim(rows, old.shape, range(rows.ndim)), new, old)
+            for new, old in zip(after, carried, strict=True)
+        ]
+
+    return lax.while_loop(lambda carried: going(carried).any(), turn, list(operands[count:]))
+
+
 def _tile(x: Array, *, reps: Shape) -> Array:
     spread = [n for pair in zip(reps, x.shape, strict=True) for n in pair]
     tiled = lax.broadcast_in_dim(x, spread, range(1, 2 * x.ndim, 2))
@@ -247,6 +271,7 @@ def _tile(x: Array, *, reps: Shape) -> Array:
 
 EXPANSIONS: dict[str, Expansion] = {
     "scan": _scan,
+    "mapped_while": _mapped_while,
     "cumsum": _cumulative(lax.add),
     "cumprod": _cumulative(lax.mul),
     "cummin": _cumulative(lax.min),
