@@ -12,6 +12,7 @@ DEPENDS_ON = {
         engine/test_devices engine/test_record engine/test_simulate engine/test_stored migrations
         sa/test_protocol sa/test_sparsity sa/test_optax_rule sa/test_root_finding
         qlearning/test_actors qlearning/test_networks qlearning/test_own_parts
+        qlearning/test_replay sa/test_gauss_newton
         qlearning/test_pytrees qlearning/test_simulators experience/test_agent theory/test_flow
         test_package""",
     "colab_pins": """engine/native engine/test_engines sa/test_sparsity plot tables/test_sources

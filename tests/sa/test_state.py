@@ -68,7 +68,7 @@ def test_steps_that_rounding_would_bias_get_a_warning_unless_they_are_compensate
 
 def test_a_long_run_of_speedy_gets_a_warning():
     with pytest.warns(UserWarning, match="rounding.*X64"):
-        jaxq.run(jaxq.q_learning(GARNET, rule=jaxq.Speedy()), steps=3 * 10**6)
+        jaxq.run(jaxq.q_learning(jaxq.mdps.six_state(), rule=jaxq.Speedy()), steps=10**7)
 
 
 @pytest.mark.slow
