@@ -94,9 +94,9 @@ def speed(steps: int = 5000, rounds: int = 41) -> None:
     gymnasium.register("Nothing-v0", Nothing, order_enforce=False, disable_env_checker=True)
     for name in ("Nothing-v0", "Blackjack-v1", "FrozenLake-v1", "Taxi-v4", "CartPole-v1"):
         env, began = gymnasium.make(name), time.perf_counter()
-        agent = jaxq.Agent(env)
+        agent = jaxq.Agent(env, target=jaxq.Greedy())  # so that measurements get tiles
         agent.train(steps=1)
-        building, other = time.perf_counter() - began, jaxq.Agent(env)
+        building, other = time.perf_counter() - began, jaxq.Agent(env, target=jaxq.Greedy())
         by_hand = numpy_table if isinstance(agent.q, jaxq.Tabular) else numpy_tiles
         loops: list[Callable[[], object]] = [
             by_hand(gymnasium.make(name), steps).__next__,
