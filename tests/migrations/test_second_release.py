@@ -16,12 +16,14 @@ DATA = Path(__file__).parent / "data"
 QUICK = {"sweep", "episodes", "adam", "own-zap", "log-prices", "former-zap", "own-memories"}
 NAMES = [*calls.CHECKPOINTS, "sweep", "episodes"]
 CORRECTED = {"adafactor"}  # it scales each array of a network by that array's own size
+# Zap's solve for two tiny networks magnifies rounding, which differs between versions of JAX.
+COARSER = {"bfloat16": 0.01, "log-prices": 1e-3}
 
 
 def assert_as_released(theta, path, name):
     with np.load(DATA / path) as stored:
         wanted = stored[name]
-    rounding = 0.01 if name == "bfloat16" else 2e-4
+    rounding = COARSER.get(name, 2e-4)
     np.testing.assert_allclose(theta, wanted, atol=rounding * abs(wanted).max())
 
 
